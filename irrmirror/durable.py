@@ -46,3 +46,12 @@ def give_to_owner(folder: Path, made: Path | int) -> None:
     """A command run with sudo must not lock the node's own user out."""
     if os.geteuid() == 0 and (status := folder.stat()).st_uid != 0:
         os.chown(made, status.st_uid, status.st_gid, follow_symlinks=isinstance(made, int))
+
+
+def signature(path: Path) -> object:
+    """It changes when the file does."""
+    try:
+        found = path.stat()
+    except OSError:
+        return None
+    return found.st_ino, found.st_size, found.st_mtime_ns

@@ -7,10 +7,12 @@ from irrmirror.errors import printable
 from irrmirror.query.status import whole_status
 from irrmirror.replication.opening import open_database
 from irrmirror.replication.source import load_sources
+from irrmirror.rpki.validation.health import WARNING, described
 from irrmirror.settings import Settings
 
 _COLUMNS = ("state", "sequence", "objects", "held", "failed", "dropped", "last_heard")
 _RPKI_COLUMNS = ("state", "vrps", "router_keys", "aspas", "expired", "dropped", "generated")
+_REPOSITORY_COLUMNS = ("state", "transport", "points", "valid", "invalid", "vrps", "last_contact")
 _UPSTREAM_COLUMNS = ("serial", "lag", "last_contact", "last_change", "set_aside", "drift")
 
 
@@ -35,6 +37,8 @@ def status(settings: Settings, as_json: bool) -> None:
         print()
         _print_columns({"RPKI": rpki}, _RPKI_COLUMNS)
         sources = sources | {"RPKI": rpki}
+        if (validation := rpki["validation"]) and validation["repositories"]:
+            _print_repositories(validation["repositories"])
     if notices := [f"{n}: {notice}" for n, each in sources.items() for notice in each["notices"]]:
         print("", *map(printable, notices), sep="\n")
     if peers:
@@ -43,9 +47,22 @@ def status(settings: Settings, as_json: bool) -> None:
         print_table([["PEER", "DIRECTION", "STATE"], *rows])
 
 
-def _print_columns(sources: dict[str, dict[str, Any]], columns: tuple[str, ...]) -> None:
+def _print_repositories(repositories: list[dict[str, Any]]) -> None:
+    print()
+    _print_columns({each["uri"]: each for each in repositories}, _REPOSITORY_COLUMNS, "REPOSITORY")
+    notices = []
+    for each in repositories:
+        notices += [f"{each['uri']}: {each['error']}"] * bool(each["error"])
+        notices += [described(p) for p in each["problems"] if p["weight"] != WARNING][:3]
+    if notices:
+        print("", *map(printable, notices), sep="\n")
+
+
+def _print_columns(
+    sources: dict[str, dict[str, Any]], columns: tuple[str, ...], heading: str = "SOURCE"
+) -> None:
     rows = [
         [name, *("-" if each[c] is None else each[c] for c in columns)]
         for name, each in sources.items()
     ]
-    print_table([["SOURCE", *(column.upper().replace("_", " ") for column in columns)], *rows])
+    print_table([[heading, *(column.upper().replace("_", " ") for column in columns)], *rows])

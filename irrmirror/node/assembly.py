@@ -12,7 +12,7 @@ from irrmirror.net.gate import Door, Gates
 from irrmirror.net.threads import Reactor, Threads, sleep
 from irrmirror.node import chores
 from irrmirror.node.parts import Part, Parts, Plan
-from irrmirror.node.preflight import check_slurm, preflight
+from irrmirror.node.preflight import check_rpki, preflight
 from irrmirror.nrtm.follower import Follower, LoggingWatcher
 from irrmirror.nrtm.publisher import Publisher, keep_doing, signing_key
 from irrmirror.nrtm.registry import Registry
@@ -31,7 +31,7 @@ from irrmirror.replication.opening import reconfigure
 from irrmirror.replication.replicator import Replicator
 from irrmirror.replication.service import ReplicationService
 from irrmirror.rpki.refreshing import Refresher
-from irrmirror.rpki.watching import LiveRoas
+from irrmirror.rpki.watching import LiveRoas, keep_validating
 from irrmirror.rtr.server import Content, RtrServer
 from irrmirror.settings import (
     Address,
@@ -79,7 +79,7 @@ class Node:
         return self.replicator.database.is_standby
 
     async def start(self) -> None:
-        check_slurm(self.settings)
+        check_rpki(self.settings)
         if self._is_standby:
             logger.info("the database is a standby, so this node only answers queries")
         else:
@@ -212,6 +212,8 @@ class Node:
 
     def _watch_rpki(self, refresher: Refresher, part: Part) -> None:
         part.run(self._roas.keep_current(refresher, self._threads("rpki", 1)))
+        if validator := refresher.validator:
+            part.run(keep_validating(self.reactor, validator, self._threads("validation", 1)))
 
     def _feed_routers(self, content: Content, part: Part) -> None:
         part.run(self._rtr.keep_current(content, self._queries))

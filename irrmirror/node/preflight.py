@@ -28,12 +28,17 @@ def preflight(settings: Settings) -> None:
             from irrmirror.rtr.ssh import SshServer  # slow to import, and often not wanted
 
             SshServer(router_listener, table)
-    check_slurm(settings)
+    check_rpki(settings)
     if settings.mail and settings.mail.starttls:
         tls_context(settings.mail.tls_ca)
 
 
-def check_slurm(settings: Settings) -> None:
+def check_rpki(settings: Settings) -> None:
+    if settings.rpki and settings.rpki.tals:
+        from irrmirror.rpki.validation.anchors import read_tals  # slow to import
+
+        read_tals(settings.rpki.tals)
+        tls_context(settings.rpki.tls_ca)
     try:
         slurm.parse_all(slurm.read_texts(settings.rpki.slurm if settings.rpki else []))
     except slurm.SlurmError as error:

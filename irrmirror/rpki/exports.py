@@ -67,8 +67,6 @@ def read_export(path: Path, into: Collection, read_at: float, max_age: float) ->
                         into.add(payload, _anchor(item))
             except (PayloadError, RpslError) as error:
                 into.drop(f"{name}[{number}]", error)
-    if not (into.has_vrps or into.expired):
-        raise ExportError(": ".join(["it holds no usable VRP", *into.reasons[:1]]))
     return generated
 
 

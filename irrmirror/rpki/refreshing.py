@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from irrmirror.durable import give_to_owner, private_folder, replacing
+from irrmirror.durable import give_to_owner, private_folder, replacing, signature
 from irrmirror.errors import IrrmirrorError
 from irrmirror.intake.fetching import fetch, shown
 from irrmirror.rpki import slurm
@@ -19,6 +19,8 @@ from irrmirror.rpki.collection import Collection
 from irrmirror.rpki.exports import MAX_EXPORT_BYTES, ExportError, read_export
 from irrmirror.rpki.roas import NO_ROAS, Roas
 from irrmirror.rpki.status import Status
+from irrmirror.rpki.validation.health import Health
+from irrmirror.rpki.validation.validator import Validator
 from irrmirror.settings import RpkiSettings, Settings
 
 MAX_FETCH_SECONDS = 600  # nothing is seen to expire meanwhile
@@ -34,8 +36,18 @@ class Refresher:
     def of(cls, settings: Settings) -> "Refresher | None":
         return cls(settings.rpki, settings.node.state_dir / "rpki") if settings.rpki else None
 
+    @property
+    def validator(self) -> Validator | None:
+        """With TALs, the export is one that it writes."""
+        return Validator(self.settings, self.folder) if self.settings.tals else None
+
+    @property
+    def _location(self) -> str:
+        return str(self.validator.output if self.validator else self.settings.vrps)
+
     def report(self) -> dict[str, Any]:
-        return Status.read(self.folder).as_json(self.settings.max_age, time.time())
+        health = Health.read(self.folder) if self.validator else None
+        return Status.read(self.folder).as_json(self.settings.max_age, time.time(), health)
 
     def stored(self) -> Roas | None:
         """None until there have been payloads; none at all once they have expired."""
@@ -49,6 +61,8 @@ class Refresher:
 
     def current(self) -> Roas | None:
         """For a command, which does the work itself if no node has."""
+        if self.validator:
+            self.validator.refresh(waits=not self.validator.output.exists())
         self.refresh()
         if roas := self.stored():
             return roas
@@ -102,7 +116,7 @@ class Refresher:
         return status.checked_at + min(RETRY_SECONDS, 1 + status.vrps / 20_000)
 
     def _inputs(self) -> str:
-        paths = [Path(self.settings.vrps)] * ("://" not in self.settings.vrps)
+        paths = [Path(self._location)] * ("://" not in self._location)
         return _digest((self.settings, list(map(signature, paths + self.settings.slurm))))
 
     def _read_slurm(self, status: Status) -> None:
@@ -110,7 +124,9 @@ class Refresher:
         status.slurm = texts
 
     def _read_export(self, status: Status) -> None:
-        location, incoming = self.settings.vrps, self.folder / "incoming"
+        location, incoming = self._location, self.folder / "incoming"
+        if self.validator and not self.validator.output.exists():  # its first run is under way
+            return
         try:
             with incoming.open("wb") as file:
                 give_to_owner(self.folder, file.fileno())
@@ -140,8 +156,11 @@ class Refresher:
     def _build(self, status: Status, path: Path, digest: str, read_at: float) -> None:
         found, roas = Collection(time.time()), NO_ROAS
         generated_at = read_export(path, found, read_at, self.settings.max_age)
-        if not found.has_vrps and status.vrps and digest != status.digest:
-            raise ExportError("all its VRPs have expired")
+        if not (found.has_vrps or self.validator):  # from our own, nothing means nothing
+            if not found.expired:
+                raise ExportError(": ".join(["it holds no usable VRP", *found.reasons[:1]]))
+            if status.vrps and digest != status.digest:
+                raise ExportError("all its VRPs have expired")
         if found.has_vrps:  # assertions alone would pass for the whole RPKI
             slurm.apply(slurm.parse_all(status.slurm or {}), found)
             roas = found.finished()
@@ -161,15 +180,6 @@ class Refresher:
             give_to_owner(self.folder, file.fileno())
             fcntl.flock(file, fcntl.LOCK_EX)
             yield
-
-
-def signature(path: Path) -> object:
-    """It changes when the file does."""
-    try:
-        found = path.stat()
-    except OSError:
-        return None
-    return found.st_ino, found.st_size, found.st_mtime_ns
 
 
 def _digest(value: object) -> str:

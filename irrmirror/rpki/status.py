@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from irrmirror.durable import replacing
+from irrmirror.rpki.validation.health import Health
 from irrmirror.rpsl.times import format_iso
 
 _GRACE_SECONDS = 3600
@@ -51,21 +52,28 @@ class Status:
         """With a full disk, say, expired payloads cannot be taken out, and so all have to go."""
         return self.next_expiry is not None and self.next_expiry + _GRACE_SECONDS < now
 
-    def as_json(self, max_age: float, now: float) -> dict[str, Any]:
+    def as_json(self, max_age: float, now: float, health: Health | None) -> dict[str, Any]:
+        """`health` is that of our own validator."""
         count = 0 if self.is_overdue(now) else self.vrps
         dated = self.generated_at or self.read_at
         is_old = dated is not None and now - dated > max_age
+        faults = ([self.error] if self.error else []) + list(health.faults() if health else ())
+        expired = self.expired + (health.stale_vrps if health else 0)
         conditions = {
             "empty": self.built_at is None,
             "expired": not count,
-            "stale": is_old or self.expired > _STALE_SHARE * count,
-            "failing": self.error,
+            "stale": is_old
+            or expired > _STALE_SHARE * count
+            or (health and health.has_lost_an_anchor),
+            "failing": faults,
         }
-        notices = [self.error] if self.error else []
+        notices = list(faults)
+        if health and not health.finished_at:
+            notices.append("the first validation has not finished yet")
         if self.built_at and not count:
             notices.append("no payload is left, so routers get none and no route is hidden")
-        elif self.expired:
-            notices.append(f"payloads that have expired: {self.expired:,}")
+        elif expired:
+            notices.append(f"payloads that have expired: {expired:,}")
         if is_old:
             notices.append(f"the newest data is from {_iso(dated)}")
         if self.dropped:
@@ -75,13 +83,24 @@ class Status:
             "vrps": count,
             "router_keys": self.router_keys,
             "aspas": self.aspas,
-            "expired": self.expired,
+            "expired": expired,
             "dropped": self.dropped,
             "generated": _iso(self.generated_at),
             "last_contact": _iso(self.read_at),
-            "error": self.error,
+            "error": next(iter(faults), None),
             "notices": notices,
+            "validation": health and _of_validation(health),
         }
+
+
+def _of_validation(health: Health) -> dict[str, Any]:
+    return {
+        "finished": _iso(health.finished_at or None),
+        "seconds": health.seconds,
+        "verified": health.verified,
+        "anchors": health.anchors,
+        "repositories": health.repositories,
+    }
 
 
 def _iso(moment: float | None) -> str | None:

@@ -5,16 +5,20 @@ import time
 from collections.abc import Callable
 from functools import partial
 
-from irrmirror.errors import IrrmirrorError
+from irrmirror.durable import signature
+from irrmirror.errors import IrrmirrorError, printable
 from irrmirror.net.threads import Reactor, Threads, sleep
-from irrmirror.rpki.refreshing import RETRY_SECONDS, Refresher, signature
+from irrmirror.rpki.refreshing import RETRY_SECONDS, Refresher
 from irrmirror.rpki.roas import Roas
 from irrmirror.rpki.status import Status
-from irrmirror.rpki.worker import refresh_apart
+from irrmirror.rpki.validation.health import POINT, Health, described
+from irrmirror.rpki.validation.validator import Validator
+from irrmirror.rpki.worker import Worker
 
 logger = logging.getLogger(__name__)
 
 _LOOK_SECONDS = 0.5
+_MOST_LOGGED = 100  # in one run
 
 
 class LiveRoas:
@@ -54,7 +58,7 @@ class LiveRoas:
         status, now, went_well = Status.read(refresher.folder), time.time(), True
         if refresher.is_due(status, now) and not (is_first and refresher.is_in_date(status, now)):
             try:
-                refresh_apart(refresher)
+                Worker(refresher.refresh).run()
             except (IrrmirrorError, OSError) as error:
                 logger.error("RPKI: the payloads cannot be refreshed: %s", error)
                 went_well = False
@@ -62,7 +66,7 @@ class LiveRoas:
             is_alarming = report["state"] in ("stale", "expired")
             for notice in (each for each in report["notices"] if each not in self._notices):
                 level = logging.ERROR if is_alarming else logging.WARNING
-                logger.log(level, "%sRPKI: %s", "alarm: " * is_alarming, notice)
+                logger.log(level, "%sRPKI: %s", "alarm: " * is_alarming, printable(notice))
             self._notices = report["notices"]
         return went_well
 
@@ -70,3 +74,37 @@ class LiveRoas:
 def _stored_version(refresher: Refresher) -> object:
     is_overdue = Status.read(refresher.folder).is_overdue(time.time())
     return signature(refresher.folder / "payloads"), is_overdue
+
+
+async def keep_validating(reactor: Reactor, validator: Validator, thread: Threads) -> None:
+    """Never returns. `LiveRoas` notices the output, and expires payloads while a run lasts."""
+    told: set[str] = set()
+    while True:
+        pause = _LOOK_SECONDS
+        if await thread.run(validator.is_due):
+            worker = Worker(validator.refresh)
+            try:
+                await thread.run(worker.run)
+                told = _log_news(await thread.run(partial(Health.read, validator.folder)), told)
+            except (IrrmirrorError, OSError) as error:
+                logger.error("RPKI: validation has failed: %s", error)
+                pause = RETRY_SECONDS
+            finally:  # we may have been cancelled
+                worker.stop()
+        await sleep(reactor, pause)
+
+
+def _log_news(health: Health, told: set[str]) -> set[str]:
+    lines = list(health.faults())
+    for each in health.repositories:
+        lines += [f"{each['uri']}: {each['error']}"] * bool(each["error"])
+        lines += (
+            described(problem)
+            for problem in each["problems"]
+            if problem["weight"] == POINT
+            or problem["uri"] == each["uri"]
+            or "RFC 9981" in problem["message"]
+        )
+    for line in [each for each in lines if each not in told][:_MOST_LOGGED]:
+        logger.warning("RPKI: %s", printable(line))
+    return set(lines)

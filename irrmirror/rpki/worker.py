@@ -1,40 +1,57 @@
-"""One refresh in a process of its own, so that it takes neither time nor memory from the node."""
+"""Work in a process of its own, so that it takes neither time nor memory from the node."""
 
 import gc
 import os
 import pickle
+import signal
 import subprocess
 import sys
 import threading
+from collections.abc import Callable
 
 from irrmirror.errors import IrrmirrorError
-from irrmirror.rpki.refreshing import Refresher
 
 
-def refresh_apart(refresher: Refresher) -> None:
-    command = [sys.executable, "-P", "-m", __name__]
-    pipe = subprocess.PIPE
-    with subprocess.Popen(command, stdin=pipe, stderr=pipe, start_new_session=True) as process:
-        assert process.stdin and process.stderr
-        pickle.dump(refresher, process.stdin)
-        process.stdin.flush()
-        said = process.stderr.read().decode(errors="replace").strip()
-        if process.wait():
-            raise IrrmirrorError(said.rpartition("\n")[2] or "its worker process was killed")
+class Worker:
+    def __init__(self, work: Callable[[], None]) -> None:
+        self._work = work
+        self._process: subprocess.Popen[bytes] | None = None
+        self._is_stopped = False
+
+    def run(self) -> None:
+        """It blocks."""
+        command, pipe = [sys.executable, "-P", "-m", __name__], subprocess.PIPE
+        with subprocess.Popen(command, stdin=pipe, stderr=pipe, start_new_session=True) as process:
+            assert process.stdin and process.stderr
+            pickle.dump(self._work, process.stdin)
+            process.stdin.flush()
+            self._process = process
+            if self._is_stopped:
+                self.stop()
+            said = process.stderr.read().decode(errors="replace").strip()
+            if process.wait():
+                cause = said.rpartition("\n")[2] if process.returncode > 0 else ""
+                raise IrrmirrorError(cause or "its worker process was killed")
+
+    def stop(self) -> None:
+        """From any thread."""
+        self._is_stopped = True
+        if self._process and self._process.stdin:
+            self._process.stdin.close()
 
 
 def _end_with_the_node() -> None:
     os.read(sys.stdin.fileno(), 1)
-    os._exit(1)
+    os.killpg(os.getpid(), signal.SIGKILL)  # with whatever it has started
 
 
 def _main() -> None:
-    refresher = pickle.load(sys.stdin.buffer)
-    threading.Thread(target=_end_with_the_node, daemon=True).start()
     os.nice(5)
-    gc.disable()  # it makes millions of objects, and no cycles
+    work = pickle.load(sys.stdin.buffer)
+    threading.Thread(target=_end_with_the_node, daemon=True).start()
+    gc.disable()  # it makes millions of objects, and few cycles
     try:
-        refresher.refresh()
+        work()
     except (IrrmirrorError, OSError) as error:
         sys.exit(str(error))
 

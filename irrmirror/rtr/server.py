@@ -8,13 +8,13 @@ from typing import Any
 
 from twisted.internet.defer import Deferred
 
+from irrmirror.durable import signature
 from irrmirror.net.gate import Closing, Door, Host
 from irrmirror.net.guarded import Budget
 from irrmirror.net.threads import Reactor, Threads, sleep, wait_at_most
 from irrmirror.query.live import LiveQueries
 from irrmirror.query.scope import Scope
 from irrmirror.rpki.payloads import Payloads
-from irrmirror.rpki.refreshing import signature
 from irrmirror.rpki.roas import NO_ROAS
 from irrmirror.rpki.watching import LiveRoas
 from irrmirror.rpsl.integrity import Integrity

@@ -5,16 +5,37 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from irrmirror.settings import values
-from irrmirror.settings.tables import DAY, ListenerSettings, Seconds, Table
+from irrmirror.settings.tables import DAY, Count, ListenerSettings, Seconds, Table
 
 PSEUDO_SOURCE = "RPKI"  # under which queries find ROAs as route objects
 
 
 class RpkiSettings(Table):
-    vrps: values.Location
+    vrps: values.Location | None = None
+    tals: values.FilePaths = []
     slurm: values.FilePaths = []
     refresh_interval: Seconds = 300
     max_age: Seconds = DAY
+    # Those below are for validating here.
+    strict: bool = False
+    transports: Annotated[list[Literal["rrdp", "rsync"]], Field(min_length=1), values.OneOrMore] = [
+        "rrdp",
+        "rsync",
+    ]
+    private_networks: values.Networks = []
+    tls_ca: values.FilePath | None = None
+    fetch_timeout: Seconds = 600
+    max_repository_size: Annotated[int, Field(gt=0)] = 2 << 30
+    max_objects: Count = 2_000_000
+    max_object_size: Count = 16 << 20
+    max_depth: Annotated[int, Field(gt=0, le=100)] = 32
+    workers: Annotated[int, Field(gt=0, le=256)] | None = None
+
+    @model_validator(mode="after")
+    def _has_one_origin(self) -> Self:
+        if bool(self.vrps) == bool(self.tals):
+            raise ValueError("give either tals, to validate here, or vrps, a validator's output")
+        return self
 
 
 class RtrListener(ListenerSettings):

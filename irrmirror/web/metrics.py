@@ -122,6 +122,33 @@ def _of_rpki(rpki: Document) -> Iterator[Metric]:
         ("last_contact", "When the data was last read."),
     ):
         yield _family(f"rpki_{name}_timestamp_seconds", meaning, [], {(): _time(rpki[name])})
+    if (validation := rpki["validation"]) and validation["finished"]:
+        yield from _of_validation(validation)
+
+
+def _of_validation(validation: Document) -> Iterator[Metric]:
+    anchors, repositories = validation["anchors"], validation["repositories"]
+    yield _family("rpki_validation_seconds", "Of the last run.", [], {(): validation["seconds"]})
+    for label, key, listed in (("anchor", "name", anchors), ("repository", "uri", repositories)):
+        states = {(each[key], each["state"]): 1 for each in listed}
+        yield _family(f"rpki_{label}_state", "1 for its state.", [label, "state"], states)
+        vrps = {(each[key],): each["vrps"] for each in listed}
+        yield _family(f"rpki_{label}_vrps", "Before doubles are merged.", [label], vrps)
+    for name, meaning, kinds in (
+        (
+            "points",
+            "Publication points.",
+            {"all": "points", "kept": "points_kept", "lost": "points_lost"},
+        ),
+        ("objects", "Files on good manifests.", {"valid": "valid", "invalid": "invalid"}),
+    ):
+        counts = {(e["uri"], kind): e[key] for e in repositories for kind, key in kinds.items()}
+        yield _family(f"rpki_repository_{name}", meaning, ["repository", "kind"], counts)
+    seconds = {(each["uri"],): each["seconds"] for each in repositories}
+    yield _family("rpki_repository_fetch_seconds", "Of the last fetch.", ["repository"], seconds)
+    times = {(each["uri"],): _time(each["last_contact"]) for each in repositories}
+    name = "rpki_repository_last_contact_timestamp_seconds"
+    yield _family(name, "When a fetch last succeeded.", ["repository"], times)
 
 
 def _family(name: str, meaning: str, labels: list[str], values: Mapping[Any, Any]) -> Metric:

@@ -20,7 +20,9 @@ def write_certificate(path, address="127.0.0.1"):
         now - timedelta(days=1),
         now + timedelta(days=1),
     )
-    names = x509.SubjectAlternativeName([x509.IPAddress(ip_address(address))])
+    is_name = address[-1].isalpha()
+    host = x509.DNSName(address) if is_name else x509.IPAddress(ip_address(address))
+    names = x509.SubjectAlternativeName([host])
     certificate = builder.add_extension(names, critical=False).sign(key, hashes.SHA256())
     pem = serialization.Encoding.PEM
     secret = key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())

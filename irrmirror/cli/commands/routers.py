@@ -1,5 +1,6 @@
 """Commands about the RPKI and the routers that are fed from it."""
 
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
@@ -10,6 +11,16 @@ from irrmirror.cli.commands.arguments import AsJson, flag, option, settings_of
 app = typer.Typer()
 rtr = typer.Typer(help="Speak the RPKI-to-Router protocol.", no_args_is_help=True)
 app.add_typer(rtr, name="rtr")
+relying = typer.Typer(help="Validate the RPKI, or one of its files.", no_args_is_help=True)
+app.add_typer(relying, name="rpki")
+
+At = Annotated[str | None, option("--at", "TIME", "Judge as of then, not now.")]
+Strict = Annotated[bool, flag("--strict", "Refuse what is otherwise warned of.")]
+
+
+class Format(StrEnum):
+    JSON = "json"
+    CSV = "csv"
 
 
 @app.command()
@@ -23,6 +34,53 @@ def validity(
     from irrmirror.cli import rpki
 
     rpki.validity(settings_of(context), prefix, origin, as_json)
+
+
+@relying.command()
+def validate(
+    context: typer.Context,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="FILE", help="Replace this file.")
+    ] = None,
+    form: Annotated[
+        Format | None, typer.Option("--format", help="By default JSON, or as FILE's name ends.")
+    ] = None,
+    offline: Annotated[bool, flag("--offline", "Fetch nothing; use the cache.")] = False,
+    at: At = None,
+    strict: Strict = False,
+    verbose: Annotated[bool, flag("--verbose", "List the warnings too.")] = False,
+    tals: Annotated[
+        list[Path] | None, option("--tal", "FILE", "In place of the settings. Can be repeated.")
+    ] = None,
+    cache: Annotated[Path | None, option("--cache", "DIR", "Needed with --tal.")] = None,
+) -> None:
+    """Fetch and validate the RPKI once, and write its payloads."""
+    from irrmirror.cli import validating
+
+    if tals:
+        validator = validating.on_its_own(tals, cache)
+    else:
+        validator = validating.configured(settings_of(context), cache)
+    is_csv = form is Format.CSV if form else bool(output and output.suffix.lower() == ".csv")
+    is_the_nodes = not (tals or cache)
+    validating.validate(validator, is_the_nodes, output, is_csv, offline, at, strict, verbose)
+
+
+@relying.command()
+def inspect(
+    file: Annotated[Path, typer.Argument(metavar="FILE")],
+    issuers: Annotated[
+        list[Path] | None, option("--issuer", "CERT", "Repeat it for the issuer's issuer.")
+    ] = None,
+    crl: Annotated[Path | None, option("--crl", "FILE", "The issuer's CRL.")] = None,
+    at: At = None,
+    strict: Strict = False,
+    as_json: AsJson = False,
+) -> None:
+    """Show a certificate, CRL, signed object or TAL, and the rule that it breaks."""
+    from irrmirror.cli import inspecting
+
+    inspecting.inspect(file, issuers or [], crl, at, strict, as_json)
 
 
 @rtr.command()

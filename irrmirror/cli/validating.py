@@ -1,0 +1,111 @@
+"""`rpki validate`."""
+
+import gc
+import io
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import TextIO
+
+from irrmirror.cli.inspecting import moment
+from irrmirror.cli.output import counted
+from irrmirror.durable import replacing
+from irrmirror.errors import IrrmirrorError, UsageError, printable
+from irrmirror.rpki import slurm
+from irrmirror.rpki.validation.harvest import Harvest
+from irrmirror.rpki.validation.health import WARNING, Health, described
+from irrmirror.rpki.validation.validator import Validator
+from irrmirror.settings import RpkiSettings, Settings
+
+
+def on_its_own(tals: list[Path], cache: Path | None) -> Validator:
+    if cache is None:
+        raise UsageError("--tal needs --cache, a folder to keep the repositories in")
+    return Validator(RpkiSettings.model_validate({"tals": list(map(str, tals))}), cache)
+
+
+def configured(settings: Settings, cache: Path | None) -> Validator:
+    if not (settings.rpki and settings.rpki.tals):
+        raise UsageError(f"{settings.path} has no rpki.tals; add them, or give --tal")
+    return Validator(settings.rpki, cache or settings.node.state_dir / "rpki")
+
+
+def validate(
+    validator: Validator,
+    is_the_nodes: bool,
+    output: Path | None,
+    is_csv: bool,
+    offline: bool,
+    at: str | None,
+    strict: bool,
+    verbose: bool,
+) -> None:
+    settings, then = validator.settings, None if at is None else moment(at)
+    try:
+        exceptions = slurm.parse_all(slurm.read_texts(settings.slurm))
+    except slurm.SlurmError as error:
+        raise UsageError(f"rpki.slurm: {error}") from None
+    if output and (output.is_dir() or not output.parent.is_dir()):
+        raise UsageError(f"--output: {output} is a folder, or its folder does not exist")
+    if is_stricter := strict and not settings.strict:
+        validator = replace(validator, settings=settings.model_copy(update={"strict": True}))
+    gc.disable()  # it makes millions of objects, and few cycles
+    publishes = is_the_nodes and not (offline or at or is_stricter)
+    harvest, health = validator.run(
+        offline, then, publishes, lambda: _say("Waiting for the run that is under way.")
+    )
+    harvest.apply(exceptions)
+    _report(harvest, health, verbose)
+    if health.has_lost_an_anchor and (output or not harvest.vrps):
+        raise IrrmirrorError("a trust anchor is lost, so nothing has been written")
+    with _opened(output) as file:
+        (harvest.write_csv if is_csv else harvest.write_json)(file)
+    if health.has_lost_an_anchor:
+        raise IrrmirrorError("a trust anchor is lost, so the payloads are incomplete")
+
+
+@contextmanager
+def _opened(output: Path | None) -> Iterator[TextIO]:
+    if output is None:
+        yield sys.stdout
+    elif output.exists() and not output.is_file():  # such as /dev/null, which must stay what it is
+        with output.open("w", encoding="utf-8") as device:
+            yield device
+    else:
+        os.umask(umask := os.umask(0))
+        mode = output.stat().st_mode if output.exists() else 0o666 & ~umask
+        with replacing(output.resolve()) as file:
+            os.fchmod(file.fileno(), mode & 0o777)
+            yield (text := io.TextIOWrapper(file, "utf-8"))
+            text.detach()
+
+
+def _report(harvest: Harvest, health: Health, verbose: bool) -> None:
+    warnings = 0
+    for repository in health.repositories:
+        if repository["error"]:
+            _say(f"{repository['uri']}: {repository['error']}")
+        for problem in repository["problems"]:
+            warnings += (is_warning := problem["weight"] == WARNING)
+            if verbose or not is_warning:
+                _say("warning: " * is_warning + described(problem))
+    for fault in health.faults():
+        _say(fault)
+    points, valid, invalid = (
+        sum(each[name] for each in health.repositories) for name in ("points", "valid", "invalid")
+    )
+    _say(
+        f"{counted(len(harvest.vrps), 'VRP')}, {counted(len(harvest.router_keys), 'router key')} "
+        f"and {counted(len(harvest.aspas), 'ASPA')} from {counted(points, 'publication point')}, "
+        f"in {health.seconds:.1f} s. Files: {valid:,} valid, {invalid:,} invalid, "
+        f"{health.verified:,} verified in this run."
+        + f" --verbose lists {counted(warnings, 'warning')}."
+        * bool(warnings and not verbose)
+    )
+
+
+def _say(line: str) -> None:
+    print(printable(line), file=sys.stderr)

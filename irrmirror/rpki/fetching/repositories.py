@@ -1,0 +1,144 @@
+"""Fetches many repositories at once, and remembers from run to run how each has fared."""
+
+import hashlib
+import json
+import shutil
+import time
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import asdict, dataclass, field, replace
+from ipaddress import ip_network
+from multiprocessing.pool import ThreadPool
+from pathlib import Path
+from typing import TypeVar
+
+from irrmirror.durable import private_folder, replacing
+from irrmirror.errors import IrrmirrorError
+from irrmirror.rpki.fetching import guard, rrdp, rsync
+from irrmirror.rpki.fetching.copies import Copy
+from irrmirror.rpki.fetching.https import Origin
+from irrmirror.rpki.fetching.limits import FetchFailure, Limits
+from irrmirror.rpki.objects.uris import Uri
+
+T = TypeVar("T")
+
+MAX_RUN_SECONDS = 1800  # after that, a run goes on with what it has
+PAUSE_SECONDS = 60  # RFC 8182 §3.4.4
+RESERVE_BYTES = 128 << 20  # the database may be on the same disk
+
+_THREADS, _THREADS_FOR_FAILING = 16, 8
+_FORGIVE_SECONDS = 3600  # a serial that has gone back, and stays there
+_UNUSED_SECONDS = 3600
+_ANCHOR_SECONDS = 60
+_ANYWHERE = ip_network("0.0.0.0/0"), ip_network("::/0")
+
+
+@dataclass
+class Contact:
+    tried_at: float = 0
+    succeeded_at: float | None = None
+    seconds: float = 0
+    serial: int | None = None
+    error: str | None = None
+    warnings: list[str] = field(default_factory=list)
+    is_private: bool = False  # then it is the operator's own, and needs no pause
+
+
+def home_of(cache: Path, uri: Uri) -> Path:
+    name = f"{uri.host.strip('[]')[:100]}-{hashlib.sha256(str(uri).encode()).hexdigest()[:32]}"
+    return cache / ("rsync" if uri.scheme == "rsync" else "rrdp") / name
+
+
+class Repositories:
+    """Each is known by its URI: that of an RRDP notification file, or of an rsync module."""
+
+    def __init__(self, cache: Path, limits: Limits, is_offline: bool) -> None:
+        self.cache, self._limits, self._is_offline = cache.absolute(), limits, is_offline
+        self._end = time.monotonic() + MAX_RUN_SECONDS
+        self._copies: dict[str, Copy] = {}
+        # Those that hang must not use up the threads of those that work.
+        self._pools = ThreadPool(_THREADS), ThreadPool(_THREADS_FOR_FAILING)
+        try:
+            stored = json.loads((cache / "contacts.json").read_bytes())
+            self._contacts = {uri: Contact(**each) for uri, each in stored.items()}
+        except (AttributeError, OSError, TypeError, ValueError):
+            self._contacts = {}
+
+    def close(self) -> None:
+        for pool in self._pools:
+            pool.terminate()
+        rsync.stop_all()
+
+    def contact(self, uri: str) -> Contact:
+        return self._contacts.get(uri) or Contact(error="it has never been fetched")
+
+    def in_thread(self, work: Callable[[], T], done: Callable[[T | BaseException], None]) -> None:
+        self._pools[0].apply_async(work, callback=done, error_callback=done)
+
+    def start(self, uri: str, done: Callable[[BaseException | None], None]) -> None:
+        """`done` is called in another thread. A repository's own failure is in its `contact`."""
+        is_failing = uri in self._contacts and self._contacts[uri].error is not None
+        self._pools[is_failing].apply_async(self._fetch, [uri], callback=done, error_callback=done)
+
+    def copy(self, uri: str) -> Copy:
+        """The latest, even if the last fetch has failed."""
+        if uri not in self._copies:
+            self._copies[uri] = Copy.load(home_of(self.cache, Uri.parse(uri)))
+        return self._copies[uri]
+
+    def fetch_file(self, uri: Uri) -> bytes:
+        """From an address that the operator has given, which may therefore be private."""
+        limits = replace(self._limits, private_networks=_ANYWHERE)
+        limits = replace(limits, seconds=min(limits.seconds, _ANCHOR_SECONDS))
+        addresses = guard.addresses_of(uri, limits)
+        if uri.scheme == "rsync":
+            return rsync.fetch_file(uri, addresses, self.cache, limits)
+        with closing(Origin(uri, addresses, limits, must_verify=True)) as origin:  # RFC 8630 §4
+            return b"".join(origin.body(origin.get(uri), limits.object_size))
+
+    def forget(self, home: Path) -> None:
+        shutil.rmtree(home, ignore_errors=True)
+
+    def save(self, wanted: set[str]) -> None:
+        """Also removes the copies that no certificate has pointed to for a while."""
+        since = time.time() - _UNUSED_SECONDS
+        kept = {u: c for u, c in self._contacts.items() if u in wanted or c.tried_at > since}
+        with replacing(self.cache / "contacts.json") as file:
+            file.write(json.dumps({uri: asdict(each) for uri, each in kept.items()}).encode())
+        homes = {home_of(self.cache, Uri.parse(uri)) for uri in kept.keys() | wanted}
+        for home in {*self.cache.glob("rrdp/*"), *self.cache.glob("rsync/*")} - homes:
+            self.forget(home)
+
+    def _fetch(self, uri: str) -> None:
+        last, now, began = self.contact(uri), time.time(), time.monotonic()
+        if self._is_offline or (0 <= now - last.tried_at < PAUSE_SECONDS and not last.is_private):
+            return
+        contact = Contact(now, last.succeeded_at, serial=last.serial)
+        try:
+            self._copies[uri] = copy = self._synchronize(Uri.parse(uri), contact)
+            contact.succeeded_at, contact.serial = time.time(), copy.state.get("serial")
+        except IrrmirrorError as error:
+            contact.error = str(error)
+        except OSError as error:
+            contact.error = f"it cannot be stored: {error.strerror}"
+        contact.seconds = round(time.monotonic() - began, 3)
+        self._contacts[uri] = contact
+
+    def _synchronize(self, uri: Uri, contact: Contact) -> Copy:
+        contact.is_private = True  # until a stranger is really called
+        if (left := self._end - time.monotonic()) <= 0:
+            raise FetchFailure(f"this run has been fetching for {MAX_RUN_SECONDS} seconds")
+        addresses, home = (
+            guard.addresses_of(uri, self._limits),
+            private_folder(home_of(self.cache, uri)),
+        )
+        if (room := shutil.disk_usage(home).free - RESERVE_BYTES) <= 0:
+            raise FetchFailure("the disk is nearly full")
+        contact.is_private = not any(map(guard.is_public, addresses))
+        limits = self._limits
+        limits = replace(limits, seconds=min(limits.seconds, left), size=min(limits.size, room))
+        if uri.scheme == "rsync":
+            return rsync.synchronize(uri, addresses, home, limits)
+        may_go_back = time.time() - (contact.succeeded_at or 0) > _FORGIVE_SECONDS
+        copy, contact.warnings = rrdp.synchronize(uri, addresses, home, limits, may_go_back)
+        return copy

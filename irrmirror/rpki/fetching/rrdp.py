@@ -1,0 +1,197 @@
+"""Follows one RRDP repository (RFC 8182 §3.4, RFC 9697).
+
+Objects are appended to one pack, so no URI ever becomes a path. They count only once the index,
+which also holds the session and the serial, has been replaced.
+"""
+
+import hashlib
+import os
+import secrets
+from collections.abc import Iterable, Iterator
+from contextlib import closing, contextmanager
+from http.client import HTTPResponse
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from irrmirror.errors import quoted
+from irrmirror.rpki.fetching import documents
+from irrmirror.rpki.fetching.copies import Copy
+from irrmirror.rpki.fetching.documents import Change, Link, Notification
+from irrmirror.rpki.fetching.guard import Address
+from irrmirror.rpki.fetching.https import Origin
+from irrmirror.rpki.fetching.limits import FetchFailure, Limits
+from irrmirror.rpki.objects.uris import MAX_URI_LENGTH, Uri, UriError, split
+
+MAX_DELTAS = 200  # past that, a snapshot is quicker
+
+_REMEMBERED_DELTAS = 1000
+_SLACK_BYTES = 1 << 20
+
+
+def synchronize(
+    uri: Uri, addresses: list[Address], home: Path, limits: Limits, may_go_back: bool
+) -> tuple[Copy, list[str]]:
+    """Also returns warnings."""
+    with closing(Origin(uri, addresses, limits, must_verify=limits.is_strict)) as origin:
+        try:
+            return _Update(origin, home, limits).run(uri, may_go_back), origin.warnings
+        finally:
+            _remove_unused_packs(home)
+
+
+def _remove_unused_packs(home: Path) -> None:
+    if len(packs := list(home.glob("pack-*"))) > (home / "index.json").exists():
+        current = Copy.load(home).pack
+        for each in packs:
+            if each.name != current:
+                each.unlink()
+
+
+class _Update:
+    def __init__(self, origin: Origin, home: Path, limits: Limits) -> None:
+        self._origin, self._home, self._limits = origin, home, limits
+
+    def run(self, uri: Uri, may_go_back: bool) -> Copy:
+        copy = self._stored()
+        response = self._origin.get(uri, copy.state.get("conditions"))
+        if response.status == 304:
+            return copy
+        body = self._origin.body(response, documents.MAX_NOTIFICATION_BYTES)
+        notification = documents.read_notification(body)
+        for link in (notification.snapshot, *notification.deltas.values()):
+            self._origin.within(link.uri)
+        newest = sorted(notification.deltas.items())[-_REMEMBERED_DELTAS:]
+        state = {
+            "session": notification.session,
+            "serial": notification.serial,
+            "deltas": {str(serial): link.digest for serial, link in newest},
+            "conditions": _conditions(response),
+        }
+        if state == {key: copy.state.get(key) for key in state}:
+            return copy
+        if not self._has_caught_up(copy, notification, may_go_back):
+            copy = Copy(self._home)
+            with self._appending(copy) as pack:
+                self._apply(
+                    "snapshot", notification.snapshot, notification, notification.serial, pack
+                )
+        if copy.state["end"] > 2 * copy.totals()[1] + _SLACK_BYTES:
+            copy = self._compacted(copy)
+        copy.state |= state
+        copy.save()
+        return copy
+
+    def _stored(self) -> Copy:
+        copy = Copy.load(self._home)
+        pack = self._home / str(copy.pack)
+        is_whole = pack.exists() and pack.stat().st_size >= copy.state["end"]
+        return copy if is_whole else Copy(self._home)
+
+    def _has_caught_up(self, copy: Copy, notification: Notification, may_go_back: bool) -> bool:
+        """By deltas. If not, `copy` is spoilt, and the snapshot is needed."""
+        state, offered = copy.state, notification.deltas
+        if state.get("session") != notification.session:
+            return False
+        if (behind := notification.serial - state["serial"]) < 0 and not may_go_back:
+            raise FetchFailure(f"its serial has gone back from {state['serial']} (RFC 8182 §3.4.3)")
+        for serial, link in offered.items():
+            if state["deltas"].get(str(serial), link.digest) != link.digest:
+                self._origin.warnings.append(f"delta {serial} has been rewritten (RFC 9697 §4)")
+                return False
+        needed = range(state["serial"] + 1, notification.serial + 1)
+        if not (0 <= behind <= MAX_DELTAS and all(serial in offered for serial in needed)):
+            return False
+        try:
+            with self._appending(copy) as pack:
+                for serial in needed:
+                    self._apply("delta", offered[serial], notification, serial, pack)
+        except FetchFailure as error:
+            self._origin.warnings.append(f"{error}; the snapshot was used instead")
+            return False
+        return True
+
+    def _apply(self, kind: str, link: Link, of: Notification, serial: int, pack: "_Pack") -> None:
+        response = self._origin.get(self._origin.within(link.uri))
+        body, size = self._origin.body(response, self._limits.size), self._limits.object_size
+        pack.apply(documents.read_changes(kind, body, (of.session, serial), link.digest, size))
+
+    def _compacted(self, old: Copy) -> Copy:
+        new = Copy(self._home)
+        with self._appending(new) as pack, (self._home / str(old.pack)).open("rb") as source:
+            for folder, listing in old.folders.items():
+                for name, (digest, size, offset) in listing.items():
+                    pack.add(folder, name, os.pread(source.fileno(), size, offset), digest)
+        return new
+
+    @contextmanager
+    def _appending(self, copy: Copy) -> Iterator["_Pack"]:
+        copy.pack = copy.pack or f"pack-{secrets.token_hex(8)}"
+        with (self._home / copy.pack).open("ab") as file:
+            file.truncate(end := copy.state.get("end", 0))  # a failed attempt may have left more
+            pack = _Pack(copy, file, end, self._limits)
+            yield pack
+            file.flush()
+            os.fsync(file.fileno())
+        copy.state["end"] = pack.end
+        if pack.too_large:
+            limit = self._limits.object_size
+            self._origin.warnings.append(
+                f"{pack.too_large} is left out: it is over {limit:,} bytes"
+            )
+
+
+class _Pack:
+    def __init__(self, copy: Copy, file: BinaryIO, end: int, limits: Limits) -> None:
+        self.end = self._start = end
+        self.too_large: str | None = None
+        self._folders, self._file, self._limits = copy.folders, file, limits
+        self._objects, self._size = copy.totals()
+        self._normal: dict[str, str] = {}
+
+    def apply(self, changes: Iterable[Change]) -> None:
+        for uri, replaces, is_withdrawal, data in changes:
+            folder, name = self._split(uri)
+            old = self._folders.get(folder, {}).pop(name, None)
+            if (old and old[0]) != replaces:
+                fault = "changes an object that we do not have" if replaces else "repeats"
+                raise FetchFailure(f"it {fault}: {quoted(uri, 200)}")
+            if old:
+                self._objects, self._size = self._objects - 1, self._size - len(uri) - old[1]
+                if not self._folders[folder]:
+                    del self._folders[folder]
+            if is_withdrawal:
+                continue
+            if data is None:
+                self.too_large = quoted(uri, 200)
+                continue
+            self.add(folder, name, data, hashlib.sha256(data).hexdigest())
+            self._objects, self._size = self._objects + 1, self._size + len(uri) + len(data)
+            self._limits.check_total(self._objects, max(self._size, self.end - self._start))
+
+    def add(self, folder: str, name: str, data: bytes, digest: str) -> None:
+        self._folders.setdefault(folder, {})[name] = digest, len(data), self.end
+        self.end += self._file.write(data)
+
+    def _split(self, uri: str) -> tuple[str, str]:
+        folder, name = split(uri)
+        if name in ("", ".", "..") or len(uri) > MAX_URI_LENGTH:
+            raise FetchFailure(f"it publishes {quoted(uri, 200)}, which is no file's URI")
+        if folder not in self._normal:
+            if len(self._normal) > 10_000:
+                self._normal.clear()
+            try:
+                self._normal[folder] = str(Uri.parse(folder, "rsync"))
+            except UriError as error:
+                raise FetchFailure(f"it publishes in a forbidden place: {error}") from None
+        return self._normal[folder], name
+
+
+def _conditions(response: HTTPResponse) -> dict[str, Any]:
+    """A date from the very second of the response could hide a second change in that second."""
+    modified, tag = response.getheader("Last-Modified"), response.getheader("ETag")
+    if modified and modified == response.getheader("Date"):
+        return {}
+    found = {"If-Modified-Since": modified, "If-None-Match": tag}
+    return {
+        k: v for k, v in found.items() if v and len(v) < 200 and v.isascii() and v.isprintable()
+    }

@@ -1,0 +1,179 @@
+"""Mirrors one rsync module with the `rsync` program, and indexes what it leaves."""
+
+import hashlib
+import os
+import resource
+import selectors
+import shutil
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import psutil
+
+from irrmirror.errors import printable
+from irrmirror.rpki.fetching.copies import Copy, Folders
+from irrmirror.rpki.fetching.guard import Address
+from irrmirror.rpki.fetching.limits import SILENCE_SECONDS, Deadline, FetchFailure, Limits
+from irrmirror.rpki.objects.uris import Uri
+
+MAX_FOLDER_DEPTH = 32
+
+_MAX_MEMORY = 2 << 30  # a server can send a list of files that never ends
+_MARK = b"\x01"  # rsync escapes it in whatever the server says
+_NO_CONNECTION, _VANISHED = (10, 35), 24  # exit codes
+_OPTIONS = (
+    "--times",
+    "--modify-window=-1",  # a manifest is often reissued at the same size
+    "--no-motd",
+    "--chmod=Du=rwx,Fu=rw,go=",
+    f"--timeout={2 * SILENCE_SECONDS}",
+    "--contimeout=10",
+    f"--out-format={_MARK.decode()}%l",
+)
+_TREE_OPTIONS = (
+    "--recursive",  # and not --links or --devices: only files and folders are made
+    "--delete",
+    f"--exclude=/{'*/' * (MAX_FOLDER_DEPTH + 1)}",
+    "--include=*/",
+    "--include=*.???",
+    "--exclude=*",
+)
+_running: set[subprocess.Popen[bytes]] = set()
+
+
+class _ServerFailure(FetchFailure):
+    """As against a limit, after which nothing is kept."""
+
+
+def synchronize(module: Uri, addresses: list[Address], home: Path, limits: Limits) -> Copy:
+    try:
+        try:
+            _run(module, addresses, f"{home}/files/", _TREE_OPTIONS, limits)
+        except _ServerFailure:
+            scan(module, home, limits)  # the next attempt goes on from here
+            raise
+        return scan(module, home, limits)
+    except FetchFailure as error:
+        if not isinstance(error, _ServerFailure):
+            shutil.rmtree(home, ignore_errors=True)
+        raise
+
+
+def fetch_file(uri: Uri, addresses: list[Address], scratch: Path, limits: Limits) -> bytes:
+    with TemporaryDirectory(dir=scratch) as folder:
+        _run(uri, addresses, f"{folder}/file", (), limits)
+        if not (path := Path(folder, "file")).is_file():
+            raise FetchFailure("it is no plain file, or too large")
+        return path.read_bytes()
+
+
+def stop_all() -> None:
+    for process in list(_running):
+        _kill(process)
+
+
+def scan(module: Uri, home: Path, limits: Limits) -> Copy:
+    """Only a file whose size or date has changed is read."""
+    old, folders = Copy.load(home), Folders()
+    objects = size = 0
+    pending = [(str(module), f"{home}/files")] if (home / "files").is_dir() else []
+    while pending:
+        uri, path = pending.pop()
+        before, listing = old.folders.get(uri, {}), {}
+        with os.scandir(path) as entries:
+            for entry in entries:
+                objects += 1
+                if entry.is_dir(follow_symlinks=False):
+                    pending.append((f"{uri}{entry.name}/", entry.path))
+                elif entry.is_file(follow_symlinks=False):
+                    status, known = entry.stat(), before.get(entry.name)
+                    size += status.st_size
+                    if known and (known[1], known[2]) == (status.st_size, status.st_ctime_ns):
+                        listing[entry.name] = known
+                    elif status.st_size <= limits.object_size:
+                        digest = hashlib.sha256(Path(entry.path).read_bytes()).hexdigest()
+                        listing[entry.name] = digest, status.st_size, status.st_ctime_ns
+        limits.check_total(objects, size)
+        if listing:
+            folders[uri] = listing
+    if folders != old.folders:
+        (old := Copy(home, folders)).save()
+    return old
+
+
+def _run(
+    uri: Uri, addresses: list[Address], to: str, more: tuple[str, ...], limits: Limits
+) -> None:
+    if not (program := shutil.which("rsync")):
+        raise _ServerFailure("the rsync program is not installed")
+    deadline, options = (
+        Deadline(limits.seconds),
+        (*_OPTIONS, *more, f"--max-size={limits.object_size}"),
+    )
+    for address in addresses:
+        host = f"[{address}]" if address.version == 6 else str(address)
+        source = f"rsync://{host}:{uri.port}{uri.path}"
+        code, said = _watch([program, *options, "--", source, to], deadline, limits)
+        if code in (0, _VANISHED):
+            return
+        if code not in _NO_CONNECTION:
+            break
+    raise _ServerFailure(said or f"rsync has ended with status {code}")
+
+
+def _watch(command: list[str], deadline: Deadline, limits: Limits) -> tuple[int, str]:
+    """Its exit code and its first complaint."""
+    # None of the user's rsync settings apply, and it never asks for a password.
+    environment = {"LC_ALL": "C", "RSYNC_PASSWORD": "", "USER": "nobody"}
+    objects, size, said = 0, 0, ""
+    with subprocess.Popen(
+        command,
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        env=environment,
+    ) as process:
+        _running.add(process)
+        try:
+            if sys.platform == "linux":
+                with suppress(OSError):
+                    resource.prlimit(process.pid, resource.RLIMIT_AS, (_MAX_MEMORY, _MAX_MEMORY))
+            for line in _lines(process, deadline):
+                if line.startswith(_MARK) and line[1:20].isdigit():
+                    objects, size = objects + 1, size + int(line[1:20])
+                    limits.check_total(objects, size)
+                elif not said and line.startswith((b"rsync", b"@ERROR")):
+                    said = printable(line[:200].decode(errors="replace"))
+            return process.wait(), said
+        finally:
+            _running.discard(process)
+            _kill(process)
+
+
+def _lines(process: subprocess.Popen[bytes], deadline: Deadline) -> Iterator[bytes]:
+    assert process.stdout
+    rest = b""
+    with selectors.DefaultSelector() as selector:
+        selector.register(process.stdout, selectors.EVENT_READ)
+        while True:
+            try:
+                if not selector.select(deadline.left()):
+                    continue
+            except FetchFailure as error:
+                raise _ServerFailure(str(error)) from None
+            if not (chunk := os.read(process.stdout.fileno(), 1 << 16)):
+                return
+            *lines, rest = (rest[:1000] + chunk).split(b"\n")
+            yield from lines
+
+
+def _kill(process: subprocess.Popen[bytes]) -> None:
+    if process.poll() is None:
+        with suppress(psutil.Error):
+            for child in psutil.Process(process.pid).children(recursive=True):
+                child.kill()
+        process.kill()

@@ -1,0 +1,66 @@
+"""Issuer and subject names (RFC 6487 §4.4, §4.5)."""
+
+import re
+from functools import lru_cache
+
+from cryptography.hazmat import asn1
+from cryptography.x509 import NameOID
+from cryptography.x509 import ObjectIdentifier as Oid
+
+from irrmirror.rpki.objects.der import Invalid, Lapse, decode, named
+
+_PRINTABLE, _UTF8 = b"\x13", b"\x0c"
+_PRINTABLE_TEXT = re.compile(rb"[A-Za-z0-9 '()+,./:=?-]*")
+_LABELS = {NameOID.COMMON_NAME: "CN", NameOID.SERIAL_NUMBER: "serialNumber"}
+_MAX_BYTES = 1024
+
+
+@asn1.sequence
+class _Attribute:
+    kind: Oid
+    value: asn1.TLV
+
+
+_Name = list[asn1.SetOf[_Attribute]]
+_Unsorted = list[_Attribute]
+
+
+def read_name(name: asn1.TLV, field: str, may_be_utf8: bool = False) -> tuple[str, list[Lapse]]:
+    rule = "RFC 6487 §4.4" if field == "issuer" else "RFC 6487 §4.5"
+    if len(data := asn1.encode_der(name)) > _MAX_BYTES:
+        raise Invalid(rule, f"its {field} name is longer than {_MAX_BYTES} bytes")
+    text, is_printable = _read(data, f"its {field} name", rule)
+    if is_printable or may_be_utf8:
+        return text, []
+    return text, [Lapse(rule, f"its {field} name is not a PrintableString", fails_inspection=True)]
+
+
+@lru_cache(maxsize=16)
+def _read(data: bytes, what: str, rule: str) -> tuple[str, bool]:
+    # Each set is first read as a sequence, since a repeated attribute says more than bad order.
+    sets = [
+        b"\x30" + asn1.encode_der(each)[1:] for each in decode(list[asn1.TLV], data, what, rule)
+    ]
+    attributes = [each for part in sets for each in decode(_Unsorted, part, what, rule)]
+    kinds = [each.kind for each in attributes]
+    for kind in kinds:
+        if kind not in _LABELS:
+            raise Invalid(rule, f"{what} has a forbidden attribute, {named(kind)}")
+        if kinds.count(kind) > 1:
+            raise Invalid(rule, f"{what} has more than one {named(kind)}")
+    if NameOID.COMMON_NAME not in kinds:
+        raise Invalid(rule, f"{what} has no commonName")
+    decode(_Name, data, what, rule)
+    parts, is_printable = [], True
+    for each in attributes:
+        tag, value = each.value.tag_bytes, bytes(each.value.data)
+        if tag not in (_PRINTABLE, _UTF8):
+            raise Invalid(rule, f"{what} is not a PrintableString")
+        is_printable &= tag == _PRINTABLE and bool(_PRINTABLE_TEXT.fullmatch(value))
+        parts.append(f"{_LABELS[each.kind]}={value.decode(errors='replace')}")
+    return ", ".join(parts), is_printable
+
+
+def are_the_same(one: str, other: str) -> bool:
+    """RFC 5280 §7.1: the type of string, case and runs of blanks make no difference."""
+    return one == other or one.casefold().split() == other.casefold().split()

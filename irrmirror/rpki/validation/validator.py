@@ -1,0 +1,138 @@
+"""One run of the relying party, and the files that it leaves for the rest of the node."""
+
+import fcntl
+import hashlib
+import io
+import os
+import time
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from irrmirror.durable import give_to_owner, private_folder, replacing, signature
+from irrmirror.errors import IrrmirrorError
+from irrmirror.rpki.validation.health import Health
+from irrmirror.settings import RpkiSettings
+
+if TYPE_CHECKING:
+    from irrmirror.rpki.validation.harvest import Harvest
+
+RETRY_SECONDS = 60
+
+
+@dataclass(frozen=True)
+class Validator:
+    settings: RpkiSettings
+    folder: Path
+
+    @property
+    def output(self) -> Path:
+        return self.folder / "validated.json"
+
+    def is_due(self) -> bool:
+        health, pause = Health.read(self.folder), self.settings.refresh_interval
+        if health.error or health.has_lost_an_anchor:
+            pause = min(pause, RETRY_SECONDS)
+        is_lost = not (health.error or self.output.exists())
+        is_recent = 0 <= time.time() - health.finished_at < pause
+        return health.inputs != self._inputs() or is_lost or not is_recent
+
+    def refresh(self, waits: bool = True) -> None:
+        """If it is due. A run that fails leaves the last output as it is."""
+        with self._locked(waits=waits) as is_ours:
+            if is_ours and self.is_due():
+                inputs = self._inputs()
+                try:
+                    self._publish(*self._run(is_offline=False, at=None))
+                except (IrrmirrorError, OSError) as error:
+                    health = Health.read(self.folder)
+                    health.inputs, health.finished_at, health.error = (
+                        inputs,
+                        time.time(),
+                        str(error),
+                    )
+                    health.write(self.folder)
+
+    def run(
+        self, is_offline: bool, at: float | None, publishes: bool, on_waiting: Callable[[], None]
+    ) -> tuple["Harvest", Health]:
+        with self._locked(waits=False) as is_ours:
+            if not is_ours:
+                on_waiting()
+        with self._locked(waits=True):
+            harvest, health = self._run(is_offline, at)
+            if publishes:
+                self._publish(harvest, health)
+        return harvest, health
+
+    def _run(self, is_offline: bool, at: float | None) -> tuple["Harvest", Health]:
+        # Not at the top, since the node imports this module and never runs this part of it.
+        from irrmirror.rpki.fetching.limits import Limits
+        from irrmirror.rpki.fetching.repositories import Repositories
+        from irrmirror.rpki.validation.anchors import read_tals
+        from irrmirror.rpki.validation.pool import Pool
+        from irrmirror.rpki.validation.tally import Tally
+        from irrmirror.rpki.validation.walk import Choices, Walk
+
+        settings, began, health = self.settings, time.time(), Health(self._inputs())
+        tals, now = read_tals(settings.tals), began if at is None else at
+        limits = Limits(
+            seconds=settings.fetch_timeout,
+            size=settings.max_repository_size,
+            objects=settings.max_objects,
+            object_size=settings.max_object_size,
+            private_networks=tuple(settings.private_networks),
+            tls_ca=settings.tls_ca,
+            is_strict=settings.strict,
+        )
+        schemes = tuple("https" if each == "rrdp" else each for each in settings.transports)
+        choices = Choices(now, is_offline, settings.strict, at is None, schemes)
+        tally = Tally(now, settings.max_depth, settings.max_objects)
+        cache = private_folder(self.folder / "cache")
+        try:
+            with (
+                closing(Repositories(cache, limits, is_offline)) as repositories,
+                closing(Pool(settings.workers or min(4, os.cpu_count() or 1))) as pool,
+            ):
+                Walk(choices, repositories, pool, tally).run(tals)
+        finally:
+            _give_all_to_owner(cache)
+        health.take(sorted(tally.anchors, key=lambda a: a.name), list(tally.repositories.values()))
+        health.verified, health.stale_vrps = tally.verified, tally.stale_vrps
+        health.finished_at = time.time()
+        health.seconds = round(health.finished_at - began, 3)
+        return tally.harvest, health
+
+    def _publish(self, harvest: "Harvest", health: Health) -> None:
+        with replacing(self.output) as file:
+            harvest.write_json(text := io.TextIOWrapper(file, "utf-8"))
+            text.detach()
+        health.write(self.folder)
+
+    def _inputs(self) -> str:
+        files = [
+            file for each in self.settings.tals for file in (each, *sorted(each.glob("*.tal")))
+        ]
+        inputs = self.settings, list(map(signature, files))
+        return hashlib.sha256(ascii(inputs).encode()).hexdigest()
+
+    @contextmanager
+    def _locked(self, waits: bool) -> Iterator[bool]:
+        with (private_folder(self.folder) / "validating").open("ab") as file:
+            give_to_owner(self.folder, file.fileno())
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | (0 if waits else fcntl.LOCK_NB))
+            except BlockingIOError:
+                yield False
+            else:
+                yield True
+
+
+def _give_all_to_owner(cache: Path) -> None:
+    """After a run with sudo. By descriptor, since the owner could put links in the way."""
+    if os.geteuid() == 0 and (owner := cache.stat()).st_uid != 0:
+        for _, folders, files, descriptor in os.fwalk(cache):
+            for name in folders + files:
+                os.chown(name, owner.st_uid, owner.st_gid, dir_fd=descriptor, follow_symlinks=False)
