@@ -52,11 +52,14 @@ def validate(
         raise UsageError(f"--output: {output} is a folder, or its folder does not exist")
     if is_stricter := strict and not settings.strict:
         validator = replace(validator, settings=settings.model_copy(update={"strict": True}))
-    gc.disable()  # it makes millions of objects, and few cycles
     publishes = is_the_nodes and not (offline or at or is_stricter)
-    harvest, health = validator.run(
-        offline, then, publishes, lambda: _say("Waiting for the run that is under way.")
-    )
+    gc.disable()  # it makes millions of objects, and few cycles
+    try:
+        harvest, health = validator.run(
+            offline, then, publishes, lambda: _say("Waiting for the run that is under way.")
+        )
+    finally:
+        gc.enable()
     harvest.apply(exceptions)
     _report(harvest, health, verbose)
     if health.has_lost_an_anchor and (output or not harvest.vrps):

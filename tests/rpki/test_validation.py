@@ -258,7 +258,8 @@ def test_a_damaged_cache_mends_itself(tree, validate, tmp_path, transport):
     for path in [*cache.glob("rrdp/*/pack-*"), *cache.glob("rsync/**/*.roa")]:
         path.write_bytes(bytes(path.stat().st_size))
     shutil.rmtree(cache / "points")
-    validate(transports=[transport])
+    for _ in tree.hosts:  # a run finds the damage, and the next fetches that repository anew
+        validate(transports=[transport])
     assert validate(transports=[transport]).vrps == ALL
 
 
