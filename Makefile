@@ -27,6 +27,7 @@ faults: .venv/installed-dev
 
 interop: .venv/installed-dev
 	$(BIN)/python -m interop mirroring
+	$(BIN)/python -m interop rpki
 	$(BIN)/python -m interop queries $(ARGS)
 
 # Needs uv.

@@ -2,7 +2,7 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from benchmarks import flooding, routers, scale, side_by_side
+from benchmarks import flooding, relying, routers, scale, side_by_side
 
 BENCHMARKS = {
     "irrd": side_by_side.run,
@@ -10,6 +10,7 @@ BENCHMARKS = {
     "submit": flooding.submitting,
     "million": scale.million,
     "rtr": routers.run,
+    "rpki": relying.run,
     "scale": scale.run,
 }
 

@@ -124,7 +124,7 @@ def test_inspect_names_the_rule(tree, tmp_path):
     for data, more, rule in (
         (tree.delegated.roa("stolen", "10.1.0.0/16 1"), (), "RFC 6487 §7.1"),
         (tree.hosted.files["both.roa"], (), "RFC 6487 §7.2"),
-        (tree.delegated.files["wide.roa"], ("--at", "2019-04-06T12:00:00Z"), "RFC 6487 §7.2"),
+        (tree.delegated.files["wide.roa"], ("--at", "2019-04-06T12:00:00Z"), "RFC 6487 §4.6.1"),
         (tree.delegated.roa("old", "10.2.0.0/16 1", signing_time=False), ("--strict",), "RFC 9589"),
         (b"<html>", (), ""),
     ):
