@@ -54,6 +54,7 @@ groups:
         expr: irrmirror_source_keys_pending > 0
         labels: {severity: info}
         annotations: {summary: "{{ $labels.source }} lists a new key; see irrmirror keys list"}
+
       - alert: IrrmirrorPeerDown
         expr: irrmirror_peer_up == 0
         for: 15m
@@ -69,4 +70,13 @@ groups:
         expr: irrmirror_rpki_state{state=~"empty|failing"} == 1
         for: 30m
         labels: {severity: warning}
-        annotations: {summary: "The validator's output cannot be read; see irrmirror status"}
+        annotations: {summary: "The RPKI payloads are not being renewed; see irrmirror status"}
+
+      # Some small repository or other is always down.
+      - alert: IrrmirrorRpkiRepositoryFailing
+        expr: >
+          irrmirror_rpki_repository_state{state="failing"} == 1
+          and ignoring (state) irrmirror_rpki_repository_vrps > 1000
+        for: 1h
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.repository }} cannot be fetched, and its ROAs will expire"}

@@ -16,7 +16,7 @@ FORGETS = HOSTED, "it does not go on with the last good copy (RFC 9286 §6.6)"
 GOES_BACK = ALL - {"10.2.1.0/24-24 64503"}, "it takes an older manifest (RFC 9286 §4.2.1)"
 GIVES_UP = set(), "its whole run times out; how to bound work is a local choice (RFC 8182 §5)"
 ALLOWS_MORE = ALL | {ADDED}, "its size limit is above the one set for us (RFC 8182 §5)"
-TAKES_THE_REST = ALL | {ADDED}, "it uses the rest of a snapshot that we refuse (RFC 8182 §3.4.3)"
+TAKES_THE_REST = ALL | {ADDED}, "it takes part of a snapshot, not all or none (RFC 8182 §3.4.3)"
 
 EXPLAINED = {
     ("rpki-client", trees.missing_file): [PATCHES],
