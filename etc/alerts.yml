@@ -76,7 +76,7 @@ groups:
       - alert: IrrmirrorRpkiRepositoryFailing
         expr: >
           irrmirror_rpki_repository_state{state="failing"} == 1
-          and ignoring (state) irrmirror_rpki_repository_vrps > 1000
+          and ignoring (state) max_over_time(irrmirror_rpki_repository_vrps[7d]) > 1000
         for: 1h
         labels: {severity: warning}
-        annotations: {summary: "{{ $labels.repository }} cannot be fetched, and its ROAs will expire"}
+        annotations: {summary: "{{ $labels.repository }} cannot be fetched, so its ROAs are expiring"}

@@ -5,7 +5,7 @@ import sys
 from contextlib import ExitStack, nullcontext
 from pathlib import Path
 
-TARGETS = ("rpsl", "framing", "transaction", "whois", "nrtm")
+TARGETS = ("rpsl", "framing", "transaction", "whois", "nrtm", "rpki", "rrdp")
 
 
 def declare(parser):

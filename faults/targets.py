@@ -2,15 +2,21 @@
 
 import gzip
 import tempfile
+import time
 from contextlib import closing, contextmanager, suppress
 from itertools import takewhile
 from pathlib import Path
+from types import SimpleNamespace
 
 from irrmirror.errors import IrrmirrorError
 from irrmirror.nrtm import formats4, stream3
 from irrmirror.query.errors import NotReadyError
 from irrmirror.query.members import read_set
 from irrmirror.replication.transaction import read_transaction
+from irrmirror.rpki.fetching import documents
+from irrmirror.rpki.inspection import Inspection
+from irrmirror.rpki.objects.envelopes import Envelope
+from irrmirror.rpki.objects.files import SIGNED_KINDS
 from irrmirror.rpsl.auth import as_served
 from irrmirror.rpsl.dump import Tally, read_dump
 from irrmirror.rpsl.keys import parse_key
@@ -24,6 +30,8 @@ from irrmirror.wire.events import CommitResponse, Transmission, Unknown
 from irrmirror.wire.framing import Decoder
 from irrmirror.wire.submit import SubmitDecoder
 from irrmirror.wire.writers import write
+from tests.support.authorities import Ca
+from tests.support.hosts import digest
 from tests.support.peer import request, submission
 from tests.support.registry import EPOCH, Repository, frame, heartbeat
 from tests.support.site import Site
@@ -95,6 +103,51 @@ def nrtm(data):
         list(formats4.read_records(Path(file.name), "delta.json", _HEADER))
 
 
+def rpki(data):
+    Inspection(time.time(), False).run("nameless", data, [], None)
+    for kind in SIGNED_KINDS.values():  # a mutant hardly ever gets past the CMS wrapping whole
+        with suppress(IrrmirrorError):
+            kind.read(data)
+
+
+def rrdp(data):
+    def changes(kind, pieces):
+        with suppress(IrrmirrorError):
+            return list(documents.read_changes(kind, pieces, ("ab", 1), digest(data), 100))
+
+    with suppress(IrrmirrorError):
+        documents.read_notification([data])
+    for kind in "snapshot", "delta":
+        assert changes(kind, [data]) == changes(kind, _pieces(data, 7))
+
+
+def _rpki_seeds():
+    where = "https://localhost", "https://localhost/n.xml", "rsync://localhost/repo/"
+    host = SimpleNamespace(
+        files={}, **dict(zip(("origin", "notify", "module"), where, strict=True))
+    )
+    anchor = Ca("anchor", host)
+    anchor.child("child", "10.0.0.0/8 2001:db8::/32 AS1-5", reconsidered=True)
+    anchor.router("router", "AS1")
+    signed = [anchor.roa("r", "10.0.0.0/8-24 ::/0 1"), anchor.aspa("a", 1, 2, 3)]
+    signed.append(anchor.ghostbusters("noc"))
+    anchor.revoked.append(99)
+    anchor.issue()
+    contents = (Envelope(each).content for each in [*signed, anchor.files["anchor.mft"]])
+    return [*host.files.values(), *contents, anchor.tal()]
+
+
+def _rrdp_seeds():
+    head = 'xmlns="http://www.ripe.net/rpki/rrdp" version="1" session_id="ab" serial="1"'
+    link = f'uri="rsync://localhost/repo/a.roa" hash="{"ab" * 32}"'
+    bodies = {
+        "notification": f'<snapshot {link}/><delta serial="1" {link}/>',
+        "snapshot": '<publish uri="rsync://localhost/repo/a.roa">AAAA\nAA==</publish>',
+        "delta": f"<publish {link}>AAAA</publish><withdraw {link}/>",
+    }
+    return [f'<?xml version="1.0"?><{name} {head}>{body}</{name}>' for name, body in bodies.items()]
+
+
 @contextmanager
 def whois(folder):
     with closing(Site(folder / "whois", None, [], tables="[sources.TEST]\n")) as node:
@@ -156,5 +209,7 @@ def seeds(name):
             gzip.compress(delta),
         ],
         "whois": queries.split("|"),
+        "rpki": _rpki_seeds(),
+        "rrdp": _rrdp_seeds(),
     }[name]
     return [each if isinstance(each, bytes) else each.encode() for each in found]

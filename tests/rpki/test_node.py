@@ -1,9 +1,11 @@
 """A running node that validates for itself."""
 
 import json
+import re
 import signal
 import subprocess
 from contextlib import closing
+from pathlib import Path
 
 import psutil
 import pytest
@@ -64,7 +66,10 @@ def test_a_repository_in_trouble_shows_everywhere_and_costs_nothing(node, tree):
     page = node.get("/")[1]
     assert ("&lt;b&gt;noc" in page, "<b>noc" in page) == (True, False)
     labels = f'repository="{tree.own.notify}",state="degraded"'
-    assert f"irrmirror_rpki_repository_state{{{labels}}} 1.0" in node.get("/metrics")[1]
+    metrics = node.get("/metrics")[1]
+    assert f"irrmirror_rpki_repository_state{{{labels}}} 1.0" in metrics
+    rules = (Path(__file__).parents[2] / "etc/alerts.yml").read_text()
+    assert set(re.findall(r"irrmirror_rpki\w+", rules)) <= set(re.findall(r"\w+", metrics))
     assert json.loads(node.get("/v1/status")[1])["rpki"]["validation"]["anchors"][0]["vrps"] == 4
 
 
