@@ -1,6 +1,7 @@
 """We, rpki-client and FORT validate one tree before and after each fault, by RRDP and by rsync."""
 
 import tempfile
+import time
 from pathlib import Path
 
 from interop.validators import all_validators
@@ -44,6 +45,7 @@ def after(fault, transport, kinds, folder):
             assert each.run() == ALL, f"{each.name}, before the fault:\n{each.log.read_text()}"
         used = {"rsync" if each == "rsync" else "rrdp" for each in tree.own.requests}
         assert used == {transport}, used
+        time.sleep(1)  # their rsync takes a file of one size and second for the same
         fault(tree)
         return [(each, each.run()) for each in validators]
 

@@ -26,3 +26,8 @@ def quoted(text: str | bytes, limit: int = 60) -> str:
     if isinstance(head, bytes):
         head = head.decode("utf-8", "backslashreplace")
     return f"'{printable(head)}{'...' if len(text) > limit else ''}'"
+
+
+def unforeseen(error: Exception) -> str:
+    """For where a stranger's input must cost only the stranger, even if it finds a bug of ours."""
+    return f"irrmirror itself has failed on it: {printable(repr(error))[:200]}"

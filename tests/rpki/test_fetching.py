@@ -186,6 +186,28 @@ def test_rsync_brings_no_links_and_no_endless_folders(tree, validate, tmp_path):
     assert not {"link.roa", "deep.roa"} & {each.name for each in (tmp_path / "rpki").rglob("*")}
 
 
+def test_a_raised_limit_brings_what_was_left_out(tree, validate):
+    tree.delegated.files["large.xyz"] = bytes(30_000)
+    tree.publish(tree.delegated)
+    for _ in range(2):
+        assert "is over 20,000 bytes" in validate(max_object_size=20_000).said
+    assert validate().vrps == ALL
+
+
+def test_a_path_that_is_too_long_fails_its_module_alone(tree, validate):
+    validate(transports="rsync")
+    (tree.own.folder / "repo" / "/".join(["d" * 200] * 11)).mkdir(parents=True)
+    assert (run := validate(transports="rsync")).vrps == ALL
+    assert "a path of more than 2,048 characters" in run.said
+
+
+def test_a_chunk_without_an_end_is_not_read_to_its_end(tree, validate):
+    head = b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n-1\r\n"
+    tree.own.pages["/notification.xml"] = lambda web: web.wfile.write(head + bytes(8 << 20))
+    error = validate().of(tree.own)["error"]
+    assert "framing is broken" in error or "IncompleteRead" in error  # by Python's version
+
+
 def test_without_rsync_that_is_said(tree, validate, monkeypatch):
     monkeypatch.setenv("PATH", "")
     tree.own.down = {"rrdp"}
@@ -264,12 +286,13 @@ def test_a_snapshot_reads_the_same_however_it_is_cut(files, size):
         (HEAD.replace("ripe.net", "example.net") + "</snapshot>", "does not belong"),
         (HEAD.replace('version="1"', 'version="2"') + "</snapshot>", "the version '2'"),
         (HEAD.replace('serial="1"', 'serial="2"') + "</snapshot>", "session and serial"),
+        (HEAD.replace('serial="', 'serial="' + "0" * 5000) + "</snapshot>", "the serial '000"),
         (HEAD + '<publish uri="u"><publish uri="v">', "does not belong"),
         (HEAD + '<publish uri="u" tag="t"/></snapshot>', "wrong attributes"),
         (HEAD + '<publish uri="u">no!</publish></snapshot>', "base64"),
         (HEAD + '<publish uri="' + "u" * (1 << 20), "endless tag"),
     ],
-    ids=range(10),
+    ids=range(11),
 )
 def test_xml_that_is_not_rrdp_is_refused(text, said):
     with pytest.raises(FetchFailure, match=said):

@@ -129,7 +129,8 @@ def test_a_wrapping_in_ber_is_excused_up_to_a_size(ca):
     found = inspected(ca, "a.roa", b"\x30\x80" + inner + b"\0\0")
     assert found.fault is None and "BER" in found.warnings[0]
     assert "too long" in inspected(ca, "a.roa", b"\x30\x80" + bytes(3 << 20)).fault.why
-    assert "malformed" in inspected(ca, "a.roa", b"\x30\x80" * 100_000).fault.why
+    assert "malformed" in inspected(ca, "a.roa", b"\x30\x80" * 4000).fault.why
+    assert "too long" in inspected(ca, "a.roa", b"\x30\x80\x24\x80" + b"\4\1a" * 6000).fault.why
 
 
 def test_pem_is_read_too(ca):

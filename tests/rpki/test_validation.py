@@ -1,12 +1,13 @@
 """Whole runs over a tree on loopback."""
 
+import os
 import random
 import shutil
 import time
 
 import pytest
 
-from irrmirror.rpki.validation import examining, pool, tally
+from irrmirror.rpki.validation import examining, pool
 from tests.support import trees
 from tests.support.authorities import DAY, EVERYTHING, Ca
 from tests.support.trees import ADDED, ALL, DELEGATED, FAULTS, HOSTED, ONLY_OF_RRDP
@@ -198,19 +199,54 @@ def test_certifying_anothers_key_does_not_displace_them(tree, validate):
     assert validate().vrps == validate().vrps == ALL | {"10.1.5.0/24-24 64505"}
 
 
-def test_a_branch_that_outgrows_its_limits_fails_alone(tree, validate, monkeypatch):
-    prefixes = " ".join(f"10.2.{n}.0/24" for n in range(0, 200, 2))
-    below = tree.delegated.child("below")
-    below.roa("many", f"{prefixes} 64504")
-    tree.publish(tree.delegated, below)
-    assert (run := validate(max_objects=60)).vrps == ALL
-    assert "its branch has more than 60 files and payloads" in run.said
-    monkeypatch.setattr(tally, "MAX_BRANCH_REPOSITORIES", 1)
-    below.notify = f"{tree.own.origin}/another.xml"
-    below.certify("inherit")
-    tree.publish(tree.delegated)
-    assert "its branch names more than 1 repositories" in validate().said
-    assert "/another.xml" not in tree.own.requests
+def test_one_key_may_have_two_publication_points(tree, validate):
+    one = tree.hosted.child("one", "10.1.5.0/24")
+    two = tree.delegated.child("two", "10.2.5.0/24", key=one.key)
+    one.roa("r", "10.1.5.0/24 1")
+    two.roa("r", "10.2.5.0/24 2")
+    tree.publish(tree.hosted, tree.delegated, one, two)
+    assert validate().vrps == ALL | {"10.1.5.0/24-24 1", "10.2.5.0/24-24 2"}
+
+
+def test_a_manifest_that_is_issued_during_the_run_is_not_in_the_future(tree, validate):
+    def late(web):
+        time.sleep(1.1)
+        tree.publish(tree.delegated, since=0)
+        web.answer(200, tree.own.pages["/notification.xml"])
+
+    tree.own.pages["/notification.xml"] = late
+    assert validate().vrps == ALL
+
+
+def test_a_point_that_drops_out_keeps_its_guard_against_replays(tree, validate, tmp_path):
+    validate()
+    for path in (tmp_path / "rpki/cache/points").iterdir():
+        os.utime(path, (time.time() - 9 * DAY,) * 2)
+    validate()
+    certificate = tree.anchor.files.pop("delegated.cer")
+    tree.publish(tree.anchor)
+    assert validate().vrps == HOSTED
+    tree.anchor.files["delegated.cer"] = certificate
+    tree.anchor.issue()
+    trees.replayed_manifest(tree)
+    assert validate().vrps == ALL
+
+
+@pytest.mark.parametrize("fault", ["manifest", "certificate", "in part"])
+def test_an_anchor_is_lost_with_the_registrys_own_ca(tree, validate, fault):
+    anchor = tree.anchor
+    anchor.notify = None
+    anchor.certify(EVERYTHING)
+    if fault != "in part":
+        anchor.files.clear()
+    online = anchor.child("online", until=-5 if fault == "certificate" else DAY)
+    member = online.child("member")
+    member.roa("r", "10.5.0.0/16 1")
+    tree.publish(anchor, member)
+    tree.publish(online, until=600)
+    if fault == "in part":
+        assert not validate().health.has_lost_an_anchor
+    assert validate(later=900).health.has_lost_an_anchor
 
 
 @pytest.mark.parametrize(("limit", "value"), [("MAX_POINT_BYTES", 4000), ("MAX_POINT_PAYLOADS", 2)])

@@ -32,7 +32,7 @@ class Place(NamedTuple):
             with open(self.path, "rb", buffering=0) as file:  # noqa: PTH123 (Path is slow)
                 file.seek(self.offset)
                 data = file.read(self.size)
-        except FileNotFoundError:
+        except OSError:
             data = b""
         if hashlib.sha256(data).hexdigest() != self.digest:
             raise DamagedError("its copy in the cache is damaged")

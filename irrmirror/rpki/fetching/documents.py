@@ -17,7 +17,7 @@ _NAMESPACE = "http://www.ripe.net/rpki/rrdp "
 _SHAPES = {
     "version": re.compile("1"),
     "session_id": re.compile("[-0-9a-fA-F]{1,64}"),
-    "serial": re.compile("0*[1-9][0-9]{0,99}"),
+    "serial": re.compile("0{0,99}[1-9][0-9]{0,99}"),
     "hash": re.compile("[0-9a-fA-F]{64}"),
     "uri": re.compile(".+"),
 }

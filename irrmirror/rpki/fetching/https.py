@@ -23,6 +23,7 @@ SLOWEST_BYTES_PER_SECOND = 16 << 10  # on average, after a silence's worth of gr
 _CONNECT_SECONDS = 10
 _MOST_REDIRECTS = 5
 _CHUNK_BYTES = 256 << 10
+_MAX_READ_AHEAD = 4 << 20
 _HEADERS = {"User-Agent": f"irrmirror/{__version__}", "Accept-Encoding": "gzip"}
 
 
@@ -30,9 +31,12 @@ class _Pace:
     """Of one response, its headers included."""
 
     def __init__(self, deadline: Deadline) -> None:
-        self._deadline, self._began, self.received = deadline, time.monotonic(), 0
+        self._deadline, self._began = deadline, time.monotonic()
+        self.received = self.handed_on = 0
 
     def patience(self) -> float:
+        if self.received - self.handed_on > _MAX_READ_AHEAD:  # as after a chunk size of -1
+            raise FetchFailure("its HTTP framing is broken")
         earned = SILENCE_SECONDS + self.received / SLOWEST_BYTES_PER_SECOND
         if (left := self._began + earned - time.monotonic()) <= 0:
             raise FetchFailure("it is arriving too slowly")
@@ -70,6 +74,7 @@ class Origin:
         self._uri, self._addresses, self._limits = uri, addresses, limits
         self._must_verify, self._verifies = must_verify, True
         self._deadline = Deadline(limits.seconds)
+        self._pace = _Pace(self._deadline)
         self._http = http.client.HTTPConnection(uri.host.strip("[]"), uri.port)
         self._http.auto_open = False  # it would resolve the name again, and skip TLS
         self._response: http.client.HTTPResponse | None = None
@@ -104,7 +109,7 @@ class Origin:
             raise too_long
         size = 0
         with self._translating():
-            chunks: Iterator[bytes] = iter(lambda: response.read(_CHUNK_BYTES), b"")
+            chunks = self._chunks(response)
             if response.getheader("Content-Encoding", "").lower() == "gzip":
                 chunks = _inflated(chunks)
             for chunk in chunks:
@@ -115,11 +120,16 @@ class Origin:
         if response.length:
             raise FetchFailure("a file is cut off")
 
+    def _chunks(self, response: http.client.HTTPResponse) -> Iterator[bytes]:
+        while chunk := response.read(_CHUNK_BYTES):
+            self._pace.handed_on = self._pace.received
+            yield chunk
+
     def _request(self, uri: Uri, conditions: dict[str, str]) -> http.client.HTTPResponse:
         if self._response and not self._response.isclosed():  # its body is in the way
             self._http.close()
         if is_reused := isinstance(reused := self._http.sock, _PacedSocket):
-            reused.pace = _Pace(self._deadline)
+            reused.pace = self._pace = _Pace(self._deadline)
         else:
             self._http.sock = self._connect()
         try:
@@ -147,7 +157,7 @@ class Origin:
                 self._verifies = False
                 return self._connect()
         assert isinstance(secured, _PacedSocket)
-        secured.pace = _Pace(self._deadline)
+        secured.pace = self._pace = _Pace(self._deadline)
         return secured
 
     def _dial(self) -> socket.socket:

@@ -10,10 +10,10 @@ from dataclasses import asdict, dataclass, field, replace
 from ipaddress import ip_network
 from multiprocessing.pool import ThreadPool
 from pathlib import Path
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from irrmirror.durable import private_folder, replacing
-from irrmirror.errors import IrrmirrorError
+from irrmirror.errors import IrrmirrorError, unforeseen
 from irrmirror.rpki.fetching import guard, rrdp, rsync
 from irrmirror.rpki.fetching.copies import Copy
 from irrmirror.rpki.fetching.https import Origin
@@ -27,6 +27,7 @@ PAUSE_SECONDS = 60  # RFC 8182 §3.4.4
 RESERVE_BYTES = 128 << 20  # the database may be on the same disk
 
 _THREADS, _THREADS_FOR_FAILING = 16, 8
+_SLOW_SECONDS = 5
 _FORGIVE_SECONDS = 3600  # a serial that has gone back, and stays there
 _UNUSED_SECONDS = 3600
 _ANCHOR_SECONDS = 60
@@ -42,6 +43,12 @@ class Contact:
     error: str | None = None
     warnings: list[str] = field(default_factory=list)
     is_private: bool = False  # then it is the operator's own, and needs no pause
+
+
+class Effort(NamedTuple):
+    seconds: float
+    objects: int
+    size: int
 
 
 def home_of(cache: Path, uri: Uri) -> Path:
@@ -75,10 +82,11 @@ class Repositories:
     def in_thread(self, work: Callable[[], T], done: Callable[[T | BaseException], None]) -> None:
         self._pools[0].apply_async(work, callback=done, error_callback=done)
 
-    def start(self, uri: str, done: Callable[[BaseException | None], None]) -> None:
+    def start(self, uri: str, done: Callable[[Effort | BaseException], None]) -> None:
         """`done` is called in another thread. A repository's own failure is in its `contact`."""
-        is_failing = uri in self._contacts and self._contacts[uri].error is not None
-        self._pools[is_failing].apply_async(self._fetch, [uri], callback=done, error_callback=done)
+        last = self.contact(uri)
+        hangs = bool(last.error) and last.seconds >= min(_SLOW_SECONDS, self._limits.seconds / 2)
+        self._pools[hangs].apply_async(self._fetch, [uri], callback=done, error_callback=done)
 
     def copy(self, uri: str) -> Copy:
         """The latest, even if the last fetch has failed."""
@@ -109,7 +117,12 @@ class Repositories:
         for home in {*self.cache.glob("rrdp/*"), *self.cache.glob("rsync/*")} - homes:
             self.forget(home)
 
-    def _fetch(self, uri: str) -> None:
+    def _fetch(self, uri: str) -> Effort:
+        began = time.monotonic()
+        self._renew(uri)
+        return Effort(time.monotonic() - began, *self.copy(uri).totals())
+
+    def _renew(self, uri: str) -> None:
         last, now, began = self.contact(uri), time.time(), time.monotonic()
         if self._is_offline or (0 <= now - last.tried_at < PAUSE_SECONDS and not last.is_private):
             return
@@ -121,6 +134,8 @@ class Repositories:
             contact.error = str(error)
         except OSError as error:
             contact.error = f"it cannot be stored: {error.strerror}"
+        except Exception as error:
+            contact.error = unforeseen(error)
         contact.seconds = round(time.monotonic() - began, 3)
         self._contacts[uri] = contact
 

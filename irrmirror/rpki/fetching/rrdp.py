@@ -34,9 +34,12 @@ def synchronize(
     """Also returns warnings."""
     with closing(Origin(uri, addresses, limits, must_verify=limits.is_strict)) as origin:
         try:
-            return _Update(origin, home, limits).run(uri, may_go_back), origin.warnings
+            copy = _Update(origin, home, limits).run(uri, may_go_back)
         finally:
             _remove_unused_packs(home)
+    if left_out := copy.state.get("left_out"):
+        origin.warnings.append(f"{left_out[0]} is left out: it is over {left_out[1]:,} bytes")
+    return copy, origin.warnings
 
 
 def _remove_unused_packs(home: Path) -> None:
@@ -85,6 +88,8 @@ class _Update:
         copy = Copy.load(self._home)
         pack = self._home / str(copy.pack)
         is_whole = pack.exists() and pack.stat().st_size >= copy.state["end"]
+        if left_out := copy.state.get("left_out"):
+            is_whole &= left_out[1] >= self._limits.object_size
         return copy if is_whole else Copy(self._home)
 
     def _has_caught_up(self, copy: Copy, notification: Notification, may_go_back: bool) -> bool:
@@ -116,7 +121,7 @@ class _Update:
         pack.apply(documents.read_changes(kind, body, (of.session, serial), link.digest, size))
 
     def _compacted(self, old: Copy) -> Copy:
-        new = Copy(self._home)
+        new = Copy(self._home, state=old.state | {"end": 0})
         with self._appending(new) as pack, (self._home / str(old.pack)).open("rb") as source:
             for folder, listing in old.folders.items():
                 for name, (digest, size, offset) in listing.items():
@@ -134,10 +139,7 @@ class _Update:
             os.fsync(file.fileno())
         copy.state["end"] = pack.end
         if pack.too_large:
-            limit = self._limits.object_size
-            self._origin.warnings.append(
-                f"{pack.too_large} is left out: it is over {limit:,} bytes"
-            )
+            copy.state["left_out"] = pack.too_large, self._limits.object_size
 
 
 class _Pack:

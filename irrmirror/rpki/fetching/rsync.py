@@ -18,7 +18,7 @@ from irrmirror.errors import printable
 from irrmirror.rpki.fetching.copies import Copy, Folders
 from irrmirror.rpki.fetching.guard import Address
 from irrmirror.rpki.fetching.limits import SILENCE_SECONDS, Deadline, FetchFailure, Limits
-from irrmirror.rpki.objects.uris import Uri
+from irrmirror.rpki.objects.uris import MAX_URI_LENGTH, Uri
 
 MAX_FOLDER_DEPTH = 32
 
@@ -57,8 +57,8 @@ def synchronize(module: Uri, addresses: list[Address], home: Path, limits: Limit
             scan(module, home, limits)  # the next attempt goes on from here
             raise
         return scan(module, home, limits)
-    except FetchFailure as error:
-        if not isinstance(error, _ServerFailure):
+    except (FetchFailure, OSError) as error:
+        if not isinstance(error, _ServerFailure):  # the index no longer says what is there
             shutil.rmtree(home, ignore_errors=True)
         raise
 
@@ -87,6 +87,8 @@ def scan(module: Uri, home: Path, limits: Limits) -> Copy:
         with os.scandir(path) as entries:
             for entry in entries:
                 objects += 1
+                if len(uri) + len(entry.name) > MAX_URI_LENGTH:
+                    raise FetchFailure(f"it has a path of more than {MAX_URI_LENGTH:,} characters")
                 if entry.is_dir(follow_symlinks=False):
                     pending.append((f"{uri}{entry.name}/", entry.path))
                 elif entry.is_file(follow_symlinks=False):

@@ -11,7 +11,7 @@ from irrmirror.rpki.objects.certificates import Certificate, read_certificate
 from irrmirror.rpki.objects.der import Algorithm, Invalid, Lapse, Signature
 from irrmirror.rpki.objects.extensions import Role
 
-MAX_BER_BYTES = 2 << 20  # re-encoding is slow
+MAX_BER_BYTES, MAX_BER_ELEMENTS = 2 << 20, 5000  # re-encoding is slow
 
 _SIGNED_DATA = Oid("1.2.840.113549.1.7.2")
 _CONTENT_TYPE, _MESSAGE_DIGEST, _SIGNING_TIME = (Oid(f"1.2.840.113549.1.9.{n}") for n in (3, 4, 5))
@@ -115,7 +115,7 @@ def of_ee(error: Invalid) -> Invalid:
 def _from_ber(data: bytes) -> bytes:
     from asn1crypto import cms  # slow to import, and seldom needed
 
-    if len(data) > MAX_BER_BYTES:
+    if len(data) > MAX_BER_BYTES or not _has_few_elements(data):
         raise Invalid("RFC 6488 §2", "its CMS wrapping is BER, and too long to be excused")
     try:
         info = cms.ContentInfo.load(data, strict=True)
@@ -124,6 +124,22 @@ def _from_ber(data: bytes) -> bytes:
         return bytes(info.dump(force=True))
     except Exception:  # asn1crypto raises every kind for bad input
         raise Invalid("RFC 6488 §2", "its CMS wrapping is malformed or cut off") from None
+
+
+def _has_few_elements(data: bytes) -> bool:
+    at = 0
+    for _ in range(MAX_BER_ELEMENTS):
+        if at + 2 > len(data):
+            return True
+        tag, length, at = data[at], data[at + 1], at + 2
+        if tag & 0x1F == 0x1F:  # a long tag, which CMS has none of, would lead us astray
+            return False
+        if length >= 0x80:
+            start, at = at, at + length - 0x80
+            length = int.from_bytes(data[start:at])
+        if not tag & 0x20:  # a constructed one is entered
+            at += length
+    return False
 
 
 def _signer(signers: list[asn1.TLV]) -> _Signer:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from irrmirror.durable import replacing
-from irrmirror.errors import IrrmirrorError, UsageError, printable
+from irrmirror.errors import IrrmirrorError, UsageError, printable, unforeseen
 from irrmirror.rpki.objects import paths
 from irrmirror.rpki.objects.certificates import Certificate
 from irrmirror.rpki.objects.der import Invalid
@@ -43,11 +43,16 @@ def read_tals(given: list[Path]) -> dict[str, Tal]:
 
 
 def locate(
-    tal: Tal, uris: list[Uri], fetch: Callable[[Uri], bytes], folder: Path, now: float, keeps: bool
+    tal: Tal,
+    uris: list[Uri],
+    fetch: Callable[[Uri], bytes],
+    folder: Path,
+    clock: Callable[[], float],
+    keeps: bool,
 ) -> Anchor:
     def checked(data: bytes) -> Certificate:
         certificate = tal.anchor(data)
-        paths.check_in_date(certificate.not_before, certificate.not_after, now)
+        paths.check_in_date(certificate.not_before, certificate.not_after, clock())
         return certificate
 
     path, kept, stored, errors = folder / f"{tal.ski.hex()}.cer", None, b"", []
@@ -64,6 +69,9 @@ def locate(
                 raise IrrmirrorError("it is older than the one in the cache")
         except IrrmirrorError as error:
             errors.append(f"{uri}: {error}")
+            continue
+        except Exception as error:
+            errors.append(f"{uri}: {unforeseen(error)}")
             continue
         if keeps and data != stored:
             with replacing(path) as file:

@@ -3,9 +3,11 @@
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from math import inf
+from time import thread_time
 from typing import Any, NamedTuple
 
-from irrmirror.errors import IrrmirrorError
+from irrmirror.errors import IrrmirrorError, unforeseen
 from irrmirror.rpki.fetching.copies import DamagedError, Place
 from irrmirror.rpki.objects import paths
 from irrmirror.rpki.objects.attestations import Ghostbusters, Roa
@@ -16,7 +18,7 @@ from irrmirror.rpki.objects.manifests import Manifest
 from irrmirror.rpki.objects.paths import Issuer
 from irrmirror.rpki.objects.resources import Resources, pairs
 from irrmirror.rpki.objects.uris import split
-from irrmirror.rpki.payloads import Aspa, PayloadError, RouterKey
+from irrmirror.rpki.payloads import Aspa, RouterKey
 from irrmirror.rpki.validation.points import Finding, Point, Shelf, basis_of
 
 MAX_POINT_BYTES = 256 << 20
@@ -32,6 +34,7 @@ class Outcome(NamedTuple):
     failure: str | None = None
     contact: str | None = None  # from a point that cannot be used
     verified: int = 0  # files
+    seconds: float = 0  # of a processor
     is_copy_damaged: bool = False
 
 
@@ -39,6 +42,7 @@ class Outcome(NamedTuple):
 class Examination:
     issuer: Issuer
     shelf: Shelf
+    repository: str
     uri: str  # of the manifest
     manifest_names: list[str]  # all that the CA's certificate has
     places: dict[str, Place]
@@ -46,24 +50,28 @@ class Examination:
     now: float
     is_strict: bool
     keeps: bool  # what it finds
+    seconds: float = inf  # that it may take
+    _began: float = 0
     _verified: int = 0
     _contact: str | None = None
 
     def run(self) -> Outcome:
+        self._began = thread_time()
         kept, failure, is_damaged = self.shelf.read(), self.failure, False
         if failure is None:
             try:
-                return Outcome(
-                    self._point(self.uri, self.places, kept, True), None, None, self._verified
-                )
+                with _containing():
+                    kept = self._point(self.uri, self.places, kept, True)
             except IrrmirrorError as error:
                 failure, is_damaged = str(error), isinstance(error, DamagedError)
-        if kept and kept.basis != basis_of(self.issuer, self.is_strict):
+        if failure and kept and kept.basis != basis_of(self.issuer, self.is_strict):
             try:
-                kept = self._point(kept.uri, self.shelf.places(kept), kept, False)
+                with _containing():
+                    kept = self._point(kept.uri, self.shelf.places(kept), kept, False)
             except IrrmirrorError:
                 kept = None
-        return Outcome(kept, failure, self._contact, self._verified, is_damaged)
+        seconds = thread_time() - self._began
+        return Outcome(kept, failure, self._contact, self._verified, seconds, is_damaged)
 
     def _point(self, uri: str, places: dict[str, Place], kept: Point | None, is_new: bool) -> Point:
         folder, name = split(uri)
@@ -92,6 +100,8 @@ class Examination:
         earlier = {each.name: each for each in kept.findings} if kept and is_alike else {}
         findings, payloads = [], 0
         for listed in manifest.files:
+            if thread_time() - self._began > self.seconds:
+                raise Invalid("local limit", "its branch has used up its seconds of verifying")
             files.append((place := places[listed]).read())
             if not (found := earlier.get(listed)) or found.digest != place.digest:
                 found = self._finding(Finding(listed, place.digest, place.size), files[-1], crl_uri)
@@ -102,6 +112,7 @@ class Examination:
                 raise Invalid("local limit", f"it has more than {MAX_POINT_PAYLOADS:,} payloads")
         point = Point(
             basis=basis,
+            repository=self.repository if is_new or not kept else kept.repository,
             uri=uri,
             digest=places[name].digest,
             size=places[name].size,
@@ -165,11 +176,12 @@ class Examination:
         if (ending := file.name[-3:]) not in _EXAMINED:
             return file
         try:
-            product, resources, warnings = self._product(ending, data)
+            with _containing():
+                product, resources, warnings = self._product(ending, data)
             if crl_uri not in (signer := product.certificate).crls:
                 raise Invalid("RFC 9829 §3.2", "it points to another CRL than its manifest does")
             kind, products = _products(product, resources)
-        except (Invalid, PayloadError) as error:
+        except IrrmirrorError as error:
             return file._replace(refusal=str(error))
         dates = signer.not_before, signer.not_after
         return Finding(*file[:3], kind, products, signer.serial, *dates, None, warnings)
@@ -184,6 +196,17 @@ class Examination:
                 ):
                     return record.contact
         return None
+
+
+@contextmanager
+def _containing() -> Iterator[None]:
+    """A fault of the machine ends the run, whose output would only be incomplete."""
+    try:
+        yield
+    except (IrrmirrorError, OSError, MemoryError):
+        raise
+    except Exception as error:
+        raise IrrmirrorError(unforeseen(error)) from None
 
 
 @contextmanager
@@ -219,7 +242,7 @@ def _products(product: Product, resources: Resources) -> tuple[str, list[Any]]:
         case Ghostbusters(contact):
             return "contact", [contact]
     if certificate.publication:
-        issuer = certificate.key.hex(), certificate.ski.hex(), certificate.subject, resources
-        return "ca", [[*issuer, certificate.publication]]
+        issuer = certificate.key.hex(), certificate.ski.hex(), certificate.subject
+        return "ca", [[*issuer, certificate.resources, certificate.publication]]
     numbers = (n for first, end in pairs(resources.asns or ()) for n in range(first, end))
     return "key", [RouterKey(certificate.ski, certificate.key, n).record().hex() for n in numbers]

@@ -1,7 +1,7 @@
 """The last good state of each CA's publication point: its files, and what was found in them.
 
 A finding says nothing of the time, so that it holds for as long as the file and its issuer do.
-One file per CA key: a line of JSON, then the manifest, then the files in the order of the findings.
+Each is one file: a line of JSON, then the manifest, then the files in the order of the findings.
 """
 
 import hashlib
@@ -14,12 +14,14 @@ from typing import Any, NamedTuple
 
 from irrmirror import __version__
 from irrmirror.rpki.fetching.copies import Place
+from irrmirror.rpki.objects.extensions import Publication
 from irrmirror.rpki.objects.paths import Issuer
 from irrmirror.rpki.objects.uris import split
 
 RULES = 1  # raise it when a check changes, to have everything verified again
 
-_UNUSED_SECONDS = 7 * 86400
+_DAY = 86400
+_UNUSED_SECONDS = 8 * _DAY  # since its date, which is renewed once a day
 
 
 class Finding(NamedTuple):
@@ -38,6 +40,7 @@ class Finding(NamedTuple):
 
 class Point(NamedTuple):
     basis: str
+    repository: str  # that it has come from
     uri: str  # of the manifest, as are the next four
     digest: str
     size: int
@@ -67,8 +70,8 @@ class Shelf(NamedTuple):
     path: str
 
     @classmethod
-    def of(cls, folder: Path, issuer: Issuer) -> "Shelf":
-        return cls(f"{folder}/{hashlib.sha256(issuer.key).hexdigest()}")
+    def of(cls, folder: Path, issuer: Issuer, where: Publication) -> "Shelf":
+        return cls(f"{folder}/{hashlib.sha256(issuer.key + where.folder.encode()).hexdigest()}")
 
     def read(self) -> Point | None:
         try:
@@ -102,8 +105,12 @@ class Shelf(NamedTuple):
 
 def sweep(folder: Path, wanted: set[Shelf]) -> None:
     """A CA that has dropped out for a day must not lose its guard against replays."""
-    since = time.time() - _UNUSED_SECONDS
+    now = time.time()
     with os.scandir(folder) as entries:
         for entry in entries:
-            if Shelf(entry.path) not in wanted and entry.stat().st_mtime < since:
+            age = now - entry.stat().st_mtime
+            if Shelf(entry.path) in wanted:
+                if age > _DAY:
+                    os.utime(entry.path)
+            elif age > _UNUSED_SECONDS:
                 Path(entry.path).unlink()

@@ -1,110 +1,61 @@
 """Judges what the walk finds by today's date and by the limits, and keeps the accounts."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
 
 from irrmirror.rpki.fetching.repositories import Contact
 from irrmirror.rpki.objects import paths
 from irrmirror.rpki.objects.der import Invalid, iso
-from irrmirror.rpki.objects.extensions import Publication
-from irrmirror.rpki.objects.paths import Issuer
-from irrmirror.rpki.objects.resources import Resources
 from irrmirror.rpki.validation.anchors import Anchor
+from irrmirror.rpki.validation.authorities import Authority
+from irrmirror.rpki.validation.budgets import Allowances, Cost
 from irrmirror.rpki.validation.examining import NO_MANIFEST, Outcome
 from irrmirror.rpki.validation.harvest import Harvest
 from irrmirror.rpki.validation.health import OBJECT, POINT, WARNING, AnchorHealth, RepositoryHealth
 from irrmirror.rpki.validation.points import Finding, Point
 
-MAX_BRANCH_REPOSITORIES = 100
-
 _MOST_PROBLEMS = 10_000  # for a repository; a point's failure is told of even so, up to twice that
 _TOP_LEVELS = 3  # of CAs, at which a registry's own are
 
 
-@dataclass(eq=False)
-class Branch:
-    """All that hangs from one CA which publishes elsewhere than its trust anchor does.
-
-    Limits are charged to it and not to a repository, since any certificate can name any repository.
-    """
-
-    load: int = 0  # files and payloads
-    repositories: set[str] = field(default_factory=set)
-
-
-class Authority(NamedTuple):
-    issuer: Issuer
-    publication: Publication
-    anchor: AnchorHealth
-    home: str  # the anchor's repository
-    branch: Branch
-    is_at_home: bool
-    expires: int  # of all that is above it
-    ancestors: tuple[bytes, ...]  # their SKIs
-    contact: str | None
-
-    def repository_uris(self, schemes: tuple[str, ...] = ("https", "rsync")) -> list[str]:
-        return _repository_uris(self.publication, schemes)
-
-
-def _repository_uris(where: Publication, schemes: tuple[str, ...]) -> list[str]:
-    uris = {"https": where.notify, "rsync": "/".join(where.folder.split("/", 4)[:4]) + "/"}
-    return [uri for scheme in schemes if (uri := uris[scheme])]
-
-
-def _repository(where: Publication) -> str:
-    return where.notify or _repository_uris(where, ("rsync",))[0]
-
-
 class Tally:
-    def __init__(self, now: float, max_depth: int, max_load: int) -> None:
-        self.harvest, self.verified, self.stale_vrps = Harvest(now), 0, 0
+    def __init__(self, clock: Callable[[], float], max_depth: int, of_a_branch: Allowances) -> None:
+        self.harvest, self.verified, self.stale_vrps = Harvest(clock()), 0, 0
         self.anchors: list[AnchorHealth] = []
         self.repositories: dict[str, RepositoryHealth] = {}
-        self._now, self._max_depth, self._max_load = now, max_depth, max_load
-        self._seen: set[object] = set()
+        self._clock, self._max_depth, self._of_a_branch = clock, max_depth, of_a_branch
         self._told: set[tuple[str, str]] = set()
+        # By the names of anchors.
+        self._first_loss: dict[str, str] = {}
+        self._have_payloads: set[str] = set()
 
     def anchor(self, name: str, found: Anchor) -> Authority | None:
         self.anchors.append(health := AnchorHealth(name))
         if found.error:
             state = "failing" if found.certificate else "lost"
             health.report(state, f"its certificate cannot be had: {found.error}")
-        if not ((certificate := found.certificate) and (where := certificate.publication)):
+        if not found.certificate:
             return None
-        issuer, home = Issuer.of(certificate, certificate.resources), _repository(where)
-        return Authority(
-            issuer, where, health, home, Branch(), True, certificate.not_after, (), None
-        )
+        return Authority.at_the_top(found.certificate, health, self._of_a_branch)
 
-    def admit(self, authority: Authority, uri: str) -> str | None:
-        """Why that repository may not be fetched for it, if so."""
-        branch = authority.branch
-        if branch.load > self._max_load:
-            return f"its branch has more than {self._max_load:,} files and payloads"
-        if uri not in branch.repositories and not authority.is_at_home:
-            if len(branch.repositories) >= MAX_BRANCH_REPOSITORIES:
-                return f"its branch names more than {MAX_BRANCH_REPOSITORIES} repositories"
-            branch.repositories.add(uri)
-        return None
+    def finish(self) -> None:
+        for each in self.anchors:
+            if each.name not in self._have_payloads and (loss := self._first_loss.get(each.name)):
+                each.report("lost", f"it yields no payload: {loss}")
 
     def refuse(self, authority: Authority, why: str) -> None:
-        """It is told of once, and under a repository that is already known."""
-        known = min(
-            authority.branch.repositories & self.repositories.keys(), default=authority.home
-        )
-        if (known, why) not in self._told:
-            self._told.add((known, why))
-            health = self.repositories[known]
-            health.points_lost += 1
-            _note(health, POINT, authority.publication.folder, f"{why} (local limit)")
-            if authority.is_at_home:
-                authority.anchor.report("lost", why)
+        """It is told of once for each repository."""
+        health, folder = self.repositories[authority.listed_under], authority.publication.folder
+        health.points_lost += 1
+        if (health.uri, why) not in self._told:
+            self._told.add((health.uri, why))
+            _note(health, POINT, folder, why)
+        self._first_loss.setdefault(authority.anchor.name, f"{folder}: {why}")
+        if authority.is_at_home:
+            authority.anchor.report("lost", why)
 
     def fetched(self, authority: Authority, contacts: list[tuple[str, Contact]]) -> None:
         """`contacts` are in the order of preference, and those after a success mean nothing."""
-        if (uri := _repository(authority.publication)) not in self.repositories:
+        if (uri := authority.repository) not in self.repositories:
             health = self.repositories[uri] = RepositoryHealth(uri)
             errors, times = [], []
             for address, contact in contacts:
@@ -124,13 +75,19 @@ class Tally:
 
     def point(self, authority: Authority, outcome: Outcome) -> Iterator[Authority]:
         """Yields the CAs below it."""
-        health, point = self.repositories[_repository(authority.publication)], outcome.point
+        health, point, now = self.repositories[authority.listed_under], outcome.point, self._clock()
+        if point and authority.is_at_home and point.repository != authority.repository:
+            authority = authority.as_a_branch()  # anyone can name the anchor's repository
         contact = (point and point.contact) or outcome.contact or authority.contact
         self.verified += outcome.verified
         health.points += 1
-        authority.branch.load += 1
-        if not (point and point.valid_from <= self._now <= point.expires):
+        files = point.findings if point else []
+        authority.budget.charge(Cost.LOAD, 1 + sum(1 + len(each.products) for each in files))
+        if not (point and point.valid_from <= now <= point.expires):
             self._lose(authority, health, outcome, contact)
+            return
+        if refusal := authority.budget.refusal((Cost.LOAD,)):
+            self.refuse(authority, refusal)
             return
         if outcome.failure:
             health.points_kept += 1
@@ -138,25 +95,43 @@ class Tally:
             _note(health, POINT, point.uri, message, contact)
             if not authority.ancestors:
                 authority.anchor.report("failing", message)
-        authority.branch.load += sum(1 + len(each.products) for each in point.findings)
-        if authority.branch.load > self._max_load:
-            self.refuse(authority, str(self.admit(authority, health.uri)))
-            return
         for warning in point.warnings:
             _note(health, WARNING, point.uri, warning)
         health.valid += 2  # the manifest and the CRL
         parent = authority._replace(expires=min(authority.expires, point.expires), contact=contact)
-        folder = point.uri[: point.uri.rfind("/") + 1]
+        children = list(self._files(parent, health, point, now))
+        for each in children:
+            expires = min(parent.expires, each.not_after)
+            child = parent.child(each.products[0], expires, has_siblings=len(children) > 1)
+            # One that inherits is small to publish, and as costly to check as its parent.
+            child.budget.charge(Cost.LOAD, sum(len(r or ()) for r in child.issuer.resources) // 2)
+            if refusal := child.budget.refusal((Cost.LOAD,)):
+                self.refuse(child, refusal)
+                if parent.budget.refusal((Cost.LOAD,)):
+                    return
+            else:
+                yield child
+
+    def _files(
+        self, parent: Authority, health: RepositoryHealth, point: Point, now: float
+    ) -> Iterator[Finding]:
+        """Takes the payloads, and yields the CA certificates."""
+        folder = parent.publication.folder
         for each in point.findings:
-            if refusal := each.refusal or (each.kind and self._objection(parent, each)):
+            if refusal := each.refusal or (each.kind and self._objection(parent, each, now)):
                 health.invalid += 1
-                _note(health, OBJECT, folder + each.name, refusal, contact)
+                _note(health, OBJECT, folder + each.name, refusal, parent.contact)
+                if each.name.endswith(".cer"):
+                    loss = f"{folder}{each.name}: {refusal}"
+                    self._first_loss.setdefault(parent.anchor.name, loss)
             elif each.kind:
                 health.valid += 1
                 for warning in each.warnings:
                     _note(health, WARNING, folder + each.name, warning)
-                if child := self._take(parent, health, each):
-                    yield child
+                if each.kind == "ca":
+                    yield each
+                elif each.kind != "contact":
+                    self._take(parent, health, each)
 
     def _lose(
         self, authority: Authority, health: RepositoryHealth, outcome: Outcome, contact: str | None
@@ -165,7 +140,7 @@ class Tally:
         if outcome.failure == NO_MANIFEST and not (health.transport or point):
             reasons = ["its repository cannot be fetched"]
         if point:
-            reasons.append(_out_of_date(point, self._now, is_latest=not reasons))
+            reasons.append(_out_of_date(point, self._clock(), is_latest=not reasons))
             if authority.is_at_home:  # elsewhere, abandoned CAs would raise the alarm for ever
                 self.stale_vrps += sum(len(f.products) for f in point.findings if f.kind == "vrp")
         health.points_lost += 1
@@ -173,14 +148,15 @@ class Tally:
         _note(health, POINT, uri, message, contact)
         has_children = point and any(each.kind == "ca" for each in point.findings)
         is_high = authority.is_at_home and len(authority.ancestors) < _TOP_LEVELS
+        cause = message if health.transport else f"{message}: {health.error}"
+        told = f"{uri}: {cause}" + f"; contact: {contact}" * bool(contact)
+        self._first_loss.setdefault(authority.anchor.name, told)
         if not authority.ancestors or (is_high and has_children):
-            cause = message if health.transport else f"{message}: {health.error}"
-            told = f"{uri}: {cause}" + f"; contact: {contact}" * bool(contact)
             authority.anchor.report("lost", told)
 
-    def _objection(self, parent: Authority, found: Finding) -> str | None:
+    def _objection(self, parent: Authority, found: Finding, now: float) -> str | None:
         try:
-            paths.check_in_date(found.not_before, found.not_after, self._now)
+            paths.check_in_date(found.not_before, found.not_after, now)
         except Invalid as error:
             return str(error)
         if found.is_revoked:
@@ -192,35 +168,13 @@ class Tally:
                 return f"it is more than {self._max_depth} CAs below its trust anchor (local limit)"
         return None
 
-    def _take(
-        self, parent: Authority, health: RepositoryHealth, found: Finding
-    ) -> Authority | None:
-        expires = min(parent.expires, found.not_after)
-        if found.kind == "ca":
-            return self._child(parent, found.products[0], expires)
-        if found.kind != "contact":
-            self.harvest.add(found.kind, found.products, (expires, parent.anchor.name))
+    def _take(self, parent: Authority, health: RepositoryHealth, found: Finding) -> None:
+        origin = min(parent.expires, found.not_after), parent.anchor.name
+        self.harvest.add(found.kind, found.products, origin)
+        self._have_payloads.add(parent.anchor.name)
         if found.kind == "vrp":
             health.vrps += len(found.products)
             parent.anchor.vrps += len(found.products)
-        return None
-
-    def _child(self, parent: Authority, product: list[Any], expires: int) -> Authority | None:
-        key, ski, subject, resources, where = product
-        # Only a true double is skipped: anyone can certify another's key, with nothing in it.
-        if (whole := (parent.issuer.ski, parent.branch, expires, repr(product))) in self._seen:
-            return None
-        self._seen.add(whole)
-        publication = Publication(*where)
-        is_at_home = parent.is_at_home and _repository(publication) == parent.home
-        return parent._replace(
-            issuer=Issuer(bytes.fromhex(key), bytes.fromhex(ski), subject, Resources(*resources)),
-            publication=publication,
-            branch=Branch() if parent.is_at_home and not is_at_home else parent.branch,
-            is_at_home=is_at_home,
-            expires=expires,
-            ancestors=(*parent.ancestors, parent.issuer.ski),
-        )
 
 
 def _out_of_date(point: Point, now: float, is_latest: bool) -> str:

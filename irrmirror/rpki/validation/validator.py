@@ -72,12 +72,13 @@ class Validator:
         from irrmirror.rpki.fetching.limits import Limits
         from irrmirror.rpki.fetching.repositories import Repositories
         from irrmirror.rpki.validation.anchors import read_tals
+        from irrmirror.rpki.validation.budgets import for_a_branch
         from irrmirror.rpki.validation.pool import Pool
         from irrmirror.rpki.validation.tally import Tally
         from irrmirror.rpki.validation.walk import Choices, Walk
 
         settings, began, health = self.settings, time.time(), Health(self._inputs())
-        tals, now = read_tals(settings.tals), began if at is None else at
+        tals, clock = read_tals(settings.tals), time.time if at is None else lambda: at
         limits = Limits(
             seconds=settings.fetch_timeout,
             size=settings.max_repository_size,
@@ -88,13 +89,14 @@ class Validator:
             is_strict=settings.strict,
         )
         schemes = tuple("https" if each == "rrdp" else each for each in settings.transports)
-        choices = Choices(now, is_offline, settings.strict, at is None, schemes)
-        tally = Tally(now, settings.max_depth, settings.max_objects)
+        choices = Choices(clock, is_offline, settings.strict, at is None, schemes)
+        workers = settings.workers or min(4, os.cpu_count() or 1)
+        tally = Tally(clock, settings.max_depth, for_a_branch(limits, workers))
         cache = private_folder(self.folder / "cache")
         try:
             with (
                 closing(Repositories(cache, limits, is_offline)) as repositories,
-                closing(Pool(settings.workers or min(4, os.cpu_count() or 1))) as pool,
+                closing(Pool(workers)) as pool,
             ):
                 Walk(choices, repositories, pool, tally).run(tals)
         finally:

@@ -4,6 +4,7 @@ Everything here happens in one thread. A CA waits first for its repository, then
 examination; whatever ends elsewhere puts its sequel on a queue.
 """
 
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -13,19 +14,19 @@ from queue import SimpleQueue
 from typing import Any, TypeVar
 
 from irrmirror.durable import private_folder
-from irrmirror.errors import IrrmirrorError
 from irrmirror.rpki.fetching.copies import Copy, Listing
-from irrmirror.rpki.fetching.repositories import Repositories
+from irrmirror.rpki.fetching.repositories import Effort, Repositories
 from irrmirror.rpki.objects.envelopes import Envelope
 from irrmirror.rpki.objects.manifests import read_manifest
-from irrmirror.rpki.objects.paths import Issuer
 from irrmirror.rpki.objects.tals import Tal
 from irrmirror.rpki.objects.uris import split
 from irrmirror.rpki.validation import anchors, points
+from irrmirror.rpki.validation.authorities import Authority
+from irrmirror.rpki.validation.budgets import OF_FETCHING, OF_VALIDATING, Cost
 from irrmirror.rpki.validation.examining import NO_MANIFEST, Examination, Outcome, file_fault
 from irrmirror.rpki.validation.points import Point, Shelf
 from irrmirror.rpki.validation.pool import Pool
-from irrmirror.rpki.validation.tally import Authority, Tally
+from irrmirror.rpki.validation.tally import Tally
 
 T = TypeVar("T")
 
@@ -34,7 +35,7 @@ _LARGE_FOLDER = 200  # files, which may be those of many CAs
 
 @dataclass(frozen=True)
 class Choices:
-    now: float
+    clock: Callable[[], float]  # a run is long enough for manifests to be issued meanwhile
     is_offline: bool
     is_strict: bool
     keeps: bool  # what it finds
@@ -58,6 +59,7 @@ class Walk:
         self._waiting: dict[str, list[Authority]] = {}
         self._wanted: set[str] = set()
         self._shelves: set[Shelf] = set()
+        self._in_use: dict[Shelf, list[Callable[[], None]]] = {}  # with those who wait for it
         self._damaged: set[Path] = set()
 
     def run(self, tals: dict[str, Tal]) -> None:
@@ -67,11 +69,12 @@ class Walk:
             uris = [uri for scheme in schemes for uri in tal.uris if uri.scheme == scheme]
             uris = uris or (tal.uris if schemes else [])
             fetch = self._repositories.fetch_file
-            locate = partial(anchors.locate, tal, uris, fetch, folder, choices.now, choices.keeps)
+            locate = partial(anchors.locate, tal, uris, fetch, folder, choices.clock, choices.keeps)
             self._repositories.in_thread(locate, self._then(partial(self._located, name)))
         while self._awaited:
             self._sequels.get()()
             self._awaited -= 1
+        self._tally.finish()
         for home in self._damaged:
             self._repositories.forget(home)
         if not choices.is_offline:
@@ -94,73 +97,106 @@ class Walk:
 
     def _visit(self, authority: Authority) -> None:
         """By the first transport that works; if none does, from the copy that is least old."""
-        uris = authority.repository_uris(self._choices.schemes)
-        contact = self._repositories.contact
+        if refusal := authority.budget.refusal(OF_VALIDATING):
+            self._tally.refuse(authority, refusal)
+            return
+        uris, contact = authority.repository_uris(self._choices.schemes), self._repositories.contact
         for uri in uris:
-            if refusal := self._tally.admit(authority, uri):
-                self._tally.refuse(authority, refusal)
-                return
-            self._wanted.update(uris)
             if uri not in self._fetched:
-                if uri not in self._waiting:
-                    self._repositories.start(uri, self._then(partial(self._arrived, uri)))
-                self._waiting.setdefault(uri, []).append(authority)
+                self._await(authority, uri)
                 return
             if contact(uri).error is None:
                 break
         else:
             uri = max(uris, key=lambda each: contact(each).succeeded_at or 0, default="")
+        self._wanted.update(uris)
         self._tally.fetched(authority, [(each, contact(each)) for each in uris])
-        self._examine(authority, self._repositories.copy(uri) if uri else Copy(Path()))
+        copy = self._repositories.copy(uri) if uri else Copy(Path())
+        self._examine(authority._replace(listed_under=authority.repository), copy, NO_MANIFEST)
 
-    def _arrived(self, uri: str, _: None) -> None:
+    def _await(self, authority: Authority, uri: str) -> None:
+        """Whoever is the first to need a repository pays for it."""
+        budget = authority.budget
+        if uri in self._waiting:
+            self._waiting[uri].append(authority)
+        elif refusal := budget.refusal(OF_FETCHING):
+            self._examine(authority, Copy(Path()), f"it is not fetched: {refusal}")
+        elif budget.take(Cost.FETCHES, partial(self._visit, authority)):
+            budget.charge(Cost.REPOSITORIES, 1)
+            self._waiting[uri] = [authority]
+            self._repositories.start(uri, self._then(partial(self._arrived, uri)))
+
+    def _arrived(self, uri: str, effort: Effort) -> None:
         self._fetched.add(uri)
-        for authority in self._waiting.pop(uri):
+        budget = (waiting := self._waiting.pop(uri))[0].budget
+        for cost, amount in zip((Cost.FETCHING, Cost.OBJECTS, Cost.BYTES), effort, strict=True):
+            budget.charge(cost, amount)
+        for authority in waiting:
             self._visit(authority)
+        budget.give_back(Cost.FETCHES)
 
-    def _examine(self, authority: Authority, copy: Copy) -> None:
+    def _examine(self, authority: Authority, copy: Copy, if_absent: str) -> None:
+        began = time.thread_time()
+        found = self._look(authority, copy, if_absent)
+        authority.budget.charge(Cost.VERIFYING, time.thread_time() - began)
+        if isinstance(found, Outcome):
+            self._take(authority, found)
+        else:
+            self._start(authority, copy, found)
+
+    def _look(self, authority: Authority, copy: Copy, if_absent: str) -> Outcome | Examination:
+        """The outcome, if it can be had without verifying anything."""
         issuer, (folder, manifests, _) = authority.issuer, authority.publication
-        self._shelves.add(shelf := Shelf.of(self._points, issuer))
+        self._shelves.add(shelf := Shelf.of(self._points, issuer, authority.publication))
         listing, kept = copy.folders.get(folder, {}), shelf.read()
         inside = [name for where, name in map(split, manifests) if where == folder]
         name, failure = next((each for each in inside if each in listing), ""), None
         if not inside:
             failure = "its manifest is not in its repository's folder (RFC 9286 §6.1)"
         elif not name:
-            failure = NO_MANIFEST
-        done = self._then(partial(self._examined, authority, copy))
-        if kept is None and failure:
-            done(Outcome(None, failure))
-        elif kept and self._holds(kept, issuer) and failure:
-            done(Outcome(kept, failure))
-        elif kept and self._holds(kept, issuer) and kept[1:3] == (folder + name, listing[name][0]):
-            done(Outcome(kept, _fault_in(listing, kept)))
-        else:
-            names = [] if failure else _names_needed(copy, folder, name)
-            examination = Examination(
-                issuer=issuer,
-                shelf=shelf,
-                uri=folder + name,
-                manifest_names=[split(each)[1] for each in manifests],
-                places={each: copy.place(folder, each) for each in names},
-                failure=failure,
-                now=self._choices.now,
-                is_strict=self._choices.is_strict,
-                keeps=self._choices.keeps,
-            )
-            self._pool.start(examination, done)
+            failure = if_absent
+        holds = kept and kept.basis == points.basis_of(issuer, self._choices.is_strict)
+        if failure and (holds or not kept):
+            return Outcome(kept, failure)
+        is_from_here = kept and (kept.repository, kept.uri) == (authority.repository, folder + name)
+        if kept and holds and is_from_here and kept.digest == listing[name][0]:
+            return Outcome(kept, _fault_in(listing, kept))
+        names = [] if failure else _names_needed(copy, folder, name)
+        return Examination(
+            issuer=issuer,
+            shelf=shelf,
+            repository=authority.repository,
+            uri=folder + name,
+            manifest_names=[split(each)[1] for each in manifests],
+            places={each: copy.place(folder, each) for each in names},
+            failure=failure,
+            now=self._choices.clock(),
+            is_strict=self._choices.is_strict,
+            keeps=self._choices.keeps,
+        )
 
-    def _holds(self, kept: Point, issuer: Issuer) -> bool:
-        return kept.basis == points.basis_of(issuer, self._choices.is_strict)
+    def _start(self, authority: Authority, copy: Copy, work: Examination) -> None:
+        budget, retry = authority.budget, partial(self._start, authority, copy, work)
+        if refusal := budget.refusal(OF_VALIDATING):
+            self._tally.refuse(authority, refusal)
+        elif work.shelf in self._in_use:  # one key has been certified twice
+            self._in_use[work.shelf].append(retry)
+        elif budget.take(Cost.EXAMINATIONS, retry):
+            self._in_use[work.shelf], work.seconds = [], budget.left(Cost.VERIFYING)
+            self._pool.start(work, self._then(partial(self._examined, authority, copy, work.shelf)))
 
-    def _examined(self, authority: Authority, copy: Copy, outcome: Outcome) -> None:
+    def _examined(self, authority: Authority, copy: Copy, shelf: Shelf, outcome: Outcome) -> None:
         if outcome.is_copy_damaged:
             self._damaged.add(copy.home)
-        for child in self._tally.point(authority, outcome):
-            self._later(child)
+        authority.budget.charge(Cost.VERIFYING, outcome.seconds)
+        self._take(authority, outcome)
+        for retry in self._in_use.pop(shelf):
+            retry()
+        authority.budget.give_back(Cost.EXAMINATIONS)
 
-    def _later(self, authority: Authority) -> None:
-        self._then(self._visit)(authority)
+    def _take(self, authority: Authority, outcome: Outcome) -> None:
+        for child in self._tally.point(authority, outcome):
+            self._then(self._visit)(child)
 
 
 def _fault_in(listing: Listing, point: Point) -> str | None:
@@ -174,6 +210,6 @@ def _names_needed(copy: Copy, folder: str, manifest: str) -> list[str]:
     if len(listing := copy.folders[folder]) < _LARGE_FOLDER:
         return list(listing)
     listed: dict[str, Any] = {}
-    with suppress(IrrmirrorError):  # the examination will say what is wrong
+    with suppress(Exception):  # the examination will say what is wrong
         listed = read_manifest(Envelope(copy.place(folder, manifest).read()).content).files
     return [manifest, *(name for name in listed if name in listing)]
