@@ -80,3 +80,8 @@ groups:
         for: 1h
         labels: {severity: warning}
         annotations: {summary: "{{ $labels.repository }} cannot be fetched, so its ROAs are expiring"}
+
+      - alert: IrrmirrorRpkiAnchorShrunk
+        expr: irrmirror_rpki_anchor_vrps < 0.9 * max_over_time(irrmirror_rpki_anchor_vrps[1d])
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.anchor }} has lost over a tenth of its VRPs within a day"}

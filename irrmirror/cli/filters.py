@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
-from irrmirror.cli.output import print_json, print_table, print_text
+from irrmirror.cli.output import print_json, print_table, print_text, say
 from irrmirror.cli.rpki import print_roas
 from irrmirror.errors import IrrmirrorError, UsageError, printable
 from irrmirror.query import blame, filters
@@ -36,7 +36,7 @@ def _opened(
     with open_database(settings) as database:
         catalog = Catalog(database, settings)
         if with_rpki and not pin and (refresher := Refresher.of(settings)):
-            catalog.roas = refresher.current()
+            catalog.roas = refresher.current(say)
         catalog.refresh(indexing=False)
         yield catalog, catalog.pinned(scope, pin)
 

@@ -66,3 +66,8 @@ def start_logging(level: int, form: str = "plain") -> None:
     logging.basicConfig(level=logging.ERROR, handlers=[_handler])
     logging.getLogger("irrmirror").setLevel(level)
     logging.getLogger("sqlalchemy").setLevel(logging.CRITICAL)  # we word its errors ourselves
+
+
+def say(line: str) -> None:
+    """Beside a command's result, not as part of it."""
+    print(printable(line), file=sys.stderr)

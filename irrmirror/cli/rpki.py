@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from irrmirror.cli.output import print_json
+from irrmirror.cli.output import print_json, say
 from irrmirror.errors import IrrmirrorError, UsageError
 from irrmirror.query.errors import QueryError
 from irrmirror.query.objects import parse_addresses, parse_origin
@@ -17,7 +17,7 @@ def validity(settings: Settings, prefix: str, origin: str, as_json: bool) -> Non
         raise UsageError(str(error)) from None
     if (refresher := Refresher.of(settings)) is None:
         raise UsageError(f"{settings.path} has no [rpki], to say where payloads come from")
-    if not ((roas := refresher.current()) and roas.payloads.vrps):
+    if not ((roas := refresher.current(say)) and roas.payloads.vrps):
         notices = refresher.report()["notices"]
         raise IrrmirrorError("\n".join(["there is no current RPKI data", *notices]))
     found = roas.validity(*route)

@@ -37,7 +37,12 @@ def status(settings: Settings, as_json: bool) -> None:
         print()
         _print_columns({"RPKI": rpki}, _RPKI_COLUMNS)
         sources = sources | {"RPKI": rpki}
-        if (validation := rpki["validation"]) and validation["repositories"]:
+        if (validation := rpki["validation"]) and validation["anchors"]:
+            print()
+            _print_columns(
+                {e["name"]: e for e in validation["anchors"]}, ("state", "vrps"), "ANCHOR"
+            )
+        if validation and validation["repositories"]:
             _print_repositories(validation["repositories"])
     if notices := [f"{n}: {notice}" for n, each in sources.items() for notice in each["notices"]]:
         print("", *map(printable, notices), sep="\n")

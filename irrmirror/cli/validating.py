@@ -11,10 +11,11 @@ from pathlib import Path
 from typing import TextIO
 
 from irrmirror.cli.inspecting import moment
-from irrmirror.cli.output import counted
+from irrmirror.cli.output import counted, say
 from irrmirror.durable import replacing
-from irrmirror.errors import IrrmirrorError, UsageError, printable
+from irrmirror.errors import IrrmirrorError, UsageError
 from irrmirror.rpki import slurm
+from irrmirror.rpki.validation.anchors import read_tals
 from irrmirror.rpki.validation.harvest import Harvest
 from irrmirror.rpki.validation.health import WARNING, Health, described
 from irrmirror.rpki.validation.validator import Validator
@@ -24,13 +25,20 @@ from irrmirror.settings import RpkiSettings, Settings
 def on_its_own(tals: list[Path], cache: Path | None) -> Validator:
     if cache is None:
         raise UsageError("--tal needs --cache, a folder to keep the repositories in")
-    return Validator(RpkiSettings.model_validate({"tals": list(map(str, tals))}), cache)
+    return Validator(RpkiSettings.model_validate({"tals": list(map(str, tals))}), _folder(cache))
 
 
 def configured(settings: Settings, cache: Path | None) -> Validator:
     if not (settings.rpki and settings.rpki.tals):
         raise UsageError(f"{settings.path} has no rpki.tals; add them, or give --tal")
-    return Validator(settings.rpki, cache or settings.node.state_dir / "rpki")
+    return Validator(settings.rpki, _folder(cache or settings.node.state_dir / "rpki"))
+
+
+def _folder(cache: Path) -> Path:
+    """A node's `rpki` folder and the `cache` within it mean the same."""
+    if cache.exists() and not cache.is_dir():
+        raise UsageError(f"--cache: {cache} is no folder")
+    return cache.resolve().parent if (cache / "points").is_dir() else cache
 
 
 def validate(
@@ -48,26 +56,36 @@ def validate(
         exceptions = slurm.parse_all(slurm.read_texts(settings.slurm))
     except slurm.SlurmError as error:
         raise UsageError(f"rpki.slurm: {error}") from None
-    if output and (output.is_dir() or not output.parent.is_dir()):
-        raise UsageError(f"--output: {output} is a folder, or its folder does not exist")
+    read_tals(settings.tals)
+    output = output and _checked(output)
     if is_stricter := strict and not settings.strict:
         validator = replace(validator, settings=settings.model_copy(update={"strict": True}))
     publishes = is_the_nodes and not (offline or at or is_stricter)
     gc.disable()  # it makes millions of objects, and few cycles
     try:
-        harvest, health = validator.run(
-            offline, then, publishes, lambda: _say("Waiting for the run that is under way.")
-        )
+        harvest, health = validator.run(offline, then, publishes, say)
     finally:
         gc.enable()
     harvest.apply(exceptions)
     _report(harvest, health, verbose)
     if health.has_lost_an_anchor and (output or not harvest.vrps):
-        raise IrrmirrorError("a trust anchor is lost, so nothing has been written")
+        raise IrrmirrorError(f"a trust anchor is lost, so {output or 'the output'} is not written")
     with _opened(output) as file:
         (harvest.write_csv if is_csv else harvest.write_json)(file)
     if health.has_lost_an_anchor:
         raise IrrmirrorError("a trust anchor is lost, so the payloads are incomplete")
+
+
+def _checked(output: Path) -> Path | None:
+    """None stands for standard output, which is never replaced."""
+    if str(output) in ("-", "/dev/stdout"):
+        return None
+    if output.is_dir() or not output.parent.is_dir():
+        raise UsageError(f"--output: {output} is a folder, or its folder does not exist")
+    is_replaced = output.is_file() or not output.exists()
+    if is_replaced and not os.access(output.resolve().parent, os.W_OK):
+        raise UsageError(f"--output: the folder of {output} cannot be written to")
+    return output
 
 
 @contextmanager
@@ -90,17 +108,17 @@ def _report(harvest: Harvest, health: Health, verbose: bool) -> None:
     warnings = 0
     for repository in health.repositories:
         if repository["error"]:
-            _say(f"{repository['uri']}: {repository['error']}")
+            say(f"{repository['uri']}: {repository['error']}")
         for problem in repository["problems"]:
             warnings += (is_warning := problem["weight"] == WARNING)
             if verbose or not is_warning:
-                _say("warning: " * is_warning + described(problem))
+                say("warning: " * is_warning + described(problem))
     for fault in health.faults():
-        _say(fault)
+        say(fault)
     points, valid, invalid = (
         sum(each[name] for each in health.repositories) for name in ("points", "valid", "invalid")
     )
-    _say(
+    say(
         f"{counted(len(harvest.vrps), 'VRP')}, {counted(len(harvest.router_keys), 'router key')} "
         f"and {counted(len(harvest.aspas), 'ASPA')} from {counted(points, 'publication point')}, "
         f"in {health.seconds:.1f} s. Files: {valid:,} valid, {invalid:,} invalid, "
@@ -108,7 +126,3 @@ def _report(harvest: Harvest, health: Health, verbose: bool) -> None:
         + f" --verbose lists {counted(warnings, 'warning')}."
         * bool(warnings and not verbose)
     )
-
-
-def _say(line: str) -> None:
-    print(printable(line), file=sys.stderr)

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime, timedelta
 from enum import IntEnum
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from irrmirror.errors import IrrmirrorError
@@ -100,6 +101,7 @@ class Checkup:
             self.status = whole_status(connection, self._settings)
         if self._must_run and not self.status["node"]["running"]:
             yield Result(Level.CRITICAL, "node", "it is not running")
+        yield from self._rpki_inputs()
         yield from self._space()
         yield from () if database.is_standby else self._own_key()
         for name, status in self.status["sources"].items():
@@ -116,6 +118,14 @@ class Checkup:
         if rpki := self.status["rpki"]:
             said = "; ".join([f"{rpki['state']} with {rpki['vrps']:,} VRPs", *rpki["notices"]])
             yield Result(_STATES.get(rpki["state"], Level.CRITICAL), "RPKI", said)
+
+    def _rpki_inputs(self) -> Iterator[Result]:
+        if not (rpki := self._settings.rpki):
+            return
+        if rpki.vrps and "://" not in rpki.vrps and not Path(rpki.vrps).exists():
+            yield Result(Level.WARNING, "rpki.vrps", f"{rpki.vrps} does not exist")
+        if rpki.tals and "rsync" in rpki.transports and not shutil.which("rsync"):
+            yield Result(Level.WARNING, "rpki.transports", "the rsync program is not installed")
 
     def _space(self) -> Iterator[Result]:
         if (folder := self._settings.node.state_dir).is_dir():

@@ -40,6 +40,9 @@ class Inspection:
         try:
             ending = _ending(name, data := _from_pem(data))
             self.kind = _NAMES[ending]
+            if issuers and _is_tal(issuers[-1]):
+                *issuers, tal = issuers
+                _check_under_tal(_from_pem(issuers[-1]) if issuers else data, tal)
             if ending == "tal":
                 self._tal(data, issuers)
             elif ending == "crl":
@@ -52,6 +55,7 @@ class Inspection:
     def _tal(self, data: bytes, anchors: Sequence[bytes]) -> None:
         tal = read_tal(data)
         self.fields = {"uris": list(map(str, tal.uris)), "ski": tal.ski.hex()}
+        self.unchecked += ["its trust anchor's certificate: give --issuer"] * (not anchors)
         try:
             for each in anchors[:1]:
                 anchor = tal.anchor(_from_pem(each))
@@ -139,6 +143,18 @@ def _from_pem(data: bytes) -> bytes:
     return data
 
 
+def _is_tal(data: bytes) -> bool:
+    return not _from_pem(data).startswith(b"\x30") and b"://" in unmarked(data)
+
+
+def _check_under_tal(certificate: bytes, tal: bytes) -> None:
+    try:
+        read_tal(tal).anchor(certificate)
+    except Invalid as error:
+        why = f"the top of its chain is not the TAL's trust anchor: {error.why}"
+        raise Invalid(error.rule, why) from None
+
+
 def _ending(name: str, data: bytes) -> str:
     """By its name, as in a repository. Failing that, by what is in it."""
     if not data:
@@ -146,7 +162,7 @@ def _ending(name: str, data: bytes) -> str:
     if (ending := name.rpartition(".")[2].lower()) in _NAMES:
         return ending
     if not data.startswith(b"\x30"):
-        if b"://" not in unmarked(data):
+        if not _is_tal(data):
             raise Invalid("RFC 6481 §2", "it is neither DER, PEM nor a TAL")
         return "tal"
     try:

@@ -19,8 +19,7 @@ from irrmirror.rpki.collection import Collection
 from irrmirror.rpki.exports import MAX_EXPORT_BYTES, ExportError, read_export
 from irrmirror.rpki.roas import NO_ROAS, Roas
 from irrmirror.rpki.status import Status
-from irrmirror.rpki.validation.health import Health
-from irrmirror.rpki.validation.validator import Validator
+from irrmirror.rpki.validation.validator import Say, Validator
 from irrmirror.settings import RpkiSettings, Settings
 
 MAX_FETCH_SECONDS = 600  # nothing is seen to expire meanwhile
@@ -45,8 +44,12 @@ class Refresher:
     def _location(self) -> str:
         return str(self.validator.output if self.validator else self.settings.vrps)
 
+    @property
+    def _origin(self) -> str:
+        return _digest((self.settings.vrps, self.settings.tals))
+
     def report(self) -> dict[str, Any]:
-        health = Health.read(self.folder) if self.validator else None
+        health = self.validator.health() if self.validator else None
         return Status.read(self.folder).as_json(self.settings.max_age, time.time(), health)
 
     def stored(self) -> Roas | None:
@@ -59,10 +62,10 @@ class Refresher:
             return roas
         return None
 
-    def current(self) -> Roas | None:
+    def current(self, say: Say = lambda _: None) -> Roas | None:
         """For a command, which does the work itself if no node has."""
         if self.validator:
-            self.validator.refresh(waits=not self.validator.output.exists())
+            self.validator.refresh(not (self._is_stored or self.validator.published_at()), say)
         self.refresh()
         if roas := self.stored():
             return roas
@@ -91,9 +94,6 @@ class Refresher:
             status, now = Status.read(self.folder), time.time()
             if not self.is_due(status, now):
                 return
-            if status.origin != _digest(self.settings.vrps):  # what another has said is void
-                status = Status(origin=_digest(self.settings.vrps))
-                (self.folder / "payloads").unlink(missing_ok=True)
             steps = [self._build_from_last_good]
             if self._is_fetch_due(status, now):
                 status.inputs, status.fetched_at, status.error = self._inputs(), now, None
@@ -117,6 +117,7 @@ class Refresher:
 
     def _inputs(self) -> str:
         paths = [Path(self._location)] * ("://" not in self._location)
+        paths += [self.folder / "health.json"] * bool(self.validator)  # it is written last
         return _digest((self.settings, list(map(signature, paths + self.settings.slurm))))
 
     def _read_slurm(self, status: Status) -> None:
@@ -125,8 +126,11 @@ class Refresher:
 
     def _read_export(self, status: Status) -> None:
         location, incoming = self._location, self.folder / "incoming"
-        if self.validator and not self.validator.output.exists():  # its first run is under way
-            return
+        if self.validator:
+            # Until it has an output, and no leftover from before another origin had its turn.
+            since = (status.read_at or 0) if status.origin != self._origin else 0
+            if (self.validator.published_at() or 0) <= since:
+                return
         try:
             with incoming.open("wb") as file:
                 give_to_owner(self.folder, file.fileno())
@@ -138,7 +142,7 @@ class Refresher:
                 incoming.replace(self.folder / "export")
             elif status.generated_at is None and status.expired:
                 status.basis = None  # payloads without any date are alive again
-            status.digest, status.read_at = digest, time.time()
+            status.origin, status.digest, status.read_at = self._origin, digest, time.time()
         except ExportError as error:
             raise ExportError(f"{shown(location)} is refused: {error}") from None
         finally:
@@ -156,7 +160,9 @@ class Refresher:
     def _build(self, status: Status, path: Path, digest: str, read_at: float) -> None:
         found, roas = Collection(time.time()), NO_ROAS
         generated_at = read_export(path, found, read_at, self.settings.max_age)
-        if not (found.has_vrps or self.validator):  # from our own, nothing means nothing
+        # From our own validator nothing means nothing, unless it is only taking over.
+        is_believed = self.validator and (status.origin == self._origin or not status.vrps)
+        if not (found.has_vrps or is_believed):
             if not found.expired:
                 raise ExportError(": ".join(["it holds no usable VRP", *found.reasons[:1]]))
             if status.vrps and digest != status.digest:

@@ -10,6 +10,8 @@ from irrmirror.durable import replacing
 from irrmirror.rpki.validation.health import Health
 from irrmirror.rpsl.times import format_iso
 
+FIRST_RUN = "the first validation has not finished yet"
+
 _GRACE_SECONDS = 3600
 _STALE_SHARE = 0.01  # of payloads that have expired
 
@@ -69,7 +71,9 @@ class Status:
         }
         notices = list(faults)
         if health and not health.finished_at:
-            notices.append("the first validation has not finished yet")
+            notices.append(FIRST_RUN)
+        elif health and not (self.built_at or faults):
+            notices.append("what has been validated is taken up by a running node, or by a query")
         if self.built_at and not count:
             notices.append("no payload is left, so routers get none and no route is hidden")
         elif expired:

@@ -10,7 +10,7 @@ from irrmirror.errors import IrrmirrorError, printable
 from irrmirror.net.threads import Reactor, Threads, sleep
 from irrmirror.rpki.refreshing import RETRY_SECONDS, Refresher
 from irrmirror.rpki.roas import Roas
-from irrmirror.rpki.status import Status
+from irrmirror.rpki.status import FIRST_RUN, Status
 from irrmirror.rpki.validation.health import POINT, Health, described
 from irrmirror.rpki.validation.validator import Validator
 from irrmirror.rpki.worker import Worker
@@ -66,6 +66,7 @@ class LiveRoas:
             is_alarming = report["state"] in ("stale", "expired")
             for notice in (each for each in report["notices"] if each not in self._notices):
                 level = logging.ERROR if is_alarming else logging.WARNING
+                level = logging.INFO if notice == FIRST_RUN else level
                 logger.log(level, "%sRPKI: %s", "alarm: " * is_alarming, printable(notice))
             self._notices = report["notices"]
         return went_well
@@ -85,7 +86,7 @@ async def keep_validating(reactor: Reactor, validator: Validator, thread: Thread
             worker = Worker(validator.refresh)
             try:
                 await thread.run(worker.run)
-                told = _log_news(await thread.run(partial(Health.read, validator.folder)), told)
+                told = _log_news(await thread.run(validator.health), told)
             except (IrrmirrorError, OSError) as error:
                 logger.error("RPKI: validation has failed: %s", error)
                 pause = RETRY_SECONDS

@@ -1,13 +1,28 @@
 """The settings for RPKI payloads, and for the routers that are sent them."""
 
+import re
+from contextlib import suppress
+from pathlib import Path
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from irrmirror.settings import values
 from irrmirror.settings.tables import DAY, Count, ListenerSettings, Seconds, Table
 
 PSEUDO_SOURCE = "RPKI"  # under which queries find ROAs as route objects
+TAL_ENDING = re.compile(r"\.tal(\.txt)?$", re.IGNORECASE)  # as a browser may save it
+
+
+def tal_files(given: list[Path]) -> list[Path]:
+    """A folder stands for the TALs in it, unless it has none."""
+    found = []
+    for each in given:
+        inside = []
+        with suppress(OSError):
+            inside = [p for p in each.iterdir() if TAL_ENDING.search(p.name) and p.name[0] != "."]
+        found += sorted(inside) or [each]
+    return found
 
 
 class RpkiSettings(Table):
@@ -30,6 +45,13 @@ class RpkiSettings(Table):
     max_object_size: Count = 16 << 20
     max_depth: Annotated[int, Field(gt=0, le=100)] = 32
     workers: Annotated[int, Field(gt=0, le=256)] | None = None
+
+    @field_validator("tals", mode="before")
+    @classmethod
+    def _are_no_urls(cls, given: object) -> object:
+        if "://" in str(given):
+            raise ValueError("all trust rests on a TAL, so download it yourself and give its path")
+        return given
 
     @model_validator(mode="after")
     def _has_one_origin(self) -> Self:

@@ -7,7 +7,7 @@ import time
 import pytest
 
 from tests.support import trees
-from tests.support.authorities import DAY
+from tests.support.authorities import DAY, Ca
 from tests.support.site import irrmirror, toml
 
 
@@ -61,7 +61,7 @@ def test_offline_it_calls_nobody_and_the_cache_still_expires(tree, run, tmp_path
     assert (vrps_in(offline.out), "0 verified in this run" in offline.err) == (trees.ALL, True)
     later = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(time.time() + 2 * DAY))
     expired = run("--offline", "--at", later, "-o", output)
-    assert (expired.code, "nothing has been written" in expired.err) == (1, True)
+    assert (expired.code, "is not written" in expired.err) == (1, True)
     assert vrps_in(output.read_text()) == vrps_in(run("--offline").out) == trees.ALL
     assert [len(host.requests) for host in tree.hosts] == calls
 
@@ -100,10 +100,30 @@ def test_without_settings_a_certificate_cannot_lead_to_loopback(tree, tmp_path):
     assert "/notification.xml" not in tree.registry.requests
 
 
+def test_paths_as_people_give_them(tree, run, tmp_path):
+    (folder := tmp_path / "tals").mkdir()
+    (folder / "ARIN.TAL.txt").write_text(tree.tal.read_text())
+    (folder / "old.tal.disabled").write_text("nonsense")
+    found = json.loads(run("-o", "-", tals=str(folder)).out)
+    assert {each["ta"] for each in found["roas"]} == {"ARIN"}
+    for cache in "state/rpki", "state/rpki/cache":
+        assert vrps_in(run("--offline", "--cache", tmp_path / cache).out) == trees.ALL
+
+
+def test_a_look_up_says_why_it_takes_its_time(run, tmp_path):
+    run("--at", "soon")
+    config = "--config", tmp_path / "irrmirror.toml"
+    for is_first in True, False:
+        result = irrmirror(*config, "validity", "10.2.0.0/16", "AS64502")
+        assert ("is valid" in result.out, "Validating the RPKI" in result.err) == (True, is_first)
+
+
 def test_wrong_usage(tree, run, tmp_path):
     assert "--tal needs --cache" in irrmirror("rpki", "validate", "--tal", tree.tal).err
     refused = run("--at", "soon"), run("-o", tmp_path), run(vrps="x"), run(tals=None, vrps="x")
-    assert [each.code for each in refused] == [2] * 4
+    refused += run("--cache", tree.tal), run(tals="https://localhost/a.tal")
+    assert [each.code for each in refused] == [2] * 6
+    assert "download it yourself" in refused[-1].err
     tree.tal.write_text("<html>")
     assert (result := run()).code == 2
     assert "test.tal" in result.err
@@ -132,4 +152,9 @@ def test_inspect_names_the_rule(tree, tmp_path):
         assert (result.code, (found := json.loads(result.out))["valid"]) == (1, False)
         assert found["rule"].startswith(rule)
     assert inspect(tree.tal.read_bytes(), "test.tal").code == 0
+    under_tal = "--issuer", tmp_path / "anchor.cer", "--issuer", tree.tal
+    assert inspect(tree.anchor.certificate, "a.cer", *under_tal[2:]).code == 0
+    assert inspect(tree.hosted.certificate, "a.cer", *under_tal).code == 0
+    stranger = inspect(Ca("stranger", tree.own).certificate, "a.cer", *under_tal[2:])
+    assert (stranger.code, "not the one in the TAL" in stranger.out) == (1, True)
     assert irrmirror("rpki", "inspect", tmp_path / "absent.roa").code == 2

@@ -62,7 +62,7 @@ def test_a_repository_in_trouble_shows_everywhere_and_costs_nothing(node, tree):
     states = {each["uri"]: each["state"] for each in rpki["validation"]["repositories"]}
     assert states == {tree.registry.notify: "current", tree.own.notify: "degraded"}
     assert (rpki["state"], rpki["vrps"]) == ("current", len(trees.ALL))
-    assert "noc@example.net" in node.ok("status")
+    assert re.search(r"(?s)ANCHOR.*\ntest +current +4\n.*noc@example.net", node.ok("status"))
     page = node.get("/")[1]
     assert ("&lt;b&gt;noc" in page, "<b>noc" in page) == (True, False)
     labels = f'repository="{tree.own.notify}",state="degraded"'
@@ -88,6 +88,15 @@ def test_a_run_that_hangs_delays_nobody_and_ends_with_the_node(node, tree):
     assert "rsync" in [each.name() for each in family]
     node.process.send_signal(signal.SIGKILL)
     eventually(lambda: not any(map(is_alive, family)))
+
+
+def test_check_warns_of_what_a_reload_would_lack(new_registry, tree, tmp_path, monkeypatch):
+    outside = new_registry(toml("[rpki]", {"vrps": str(tmp_path / "absent.json")}))
+    assert "absent.json does not exist" in outside.run("check").out
+    own = new_registry(toml("[rpki]", tree.settings()))
+    assert "rsync" not in own.run("check").out
+    monkeypatch.setenv("PATH", str(tmp_path))
+    assert "the rsync program is not installed" in own.run("check").out
 
 
 def is_alive(process):

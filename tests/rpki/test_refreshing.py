@@ -11,6 +11,7 @@ from irrmirror.rpki.payloads import Vrp
 from irrmirror.rpki.refreshing import Refresher
 from irrmirror.rpki.slurm import SlurmError, parse_all, read_texts
 from irrmirror.settings import RpkiSettings
+from tests.support.authorities import Ca
 from tests.support.routers import KEY, aspa, roa, write_export
 
 A, B = "192.0.2.0/24-24 AS64500", "2001:db8::/32-48 AS64501"
@@ -145,7 +146,28 @@ def test_a_url_is_fetched_again_in_its_time(path, upstream):
         clock.tick(301)
         assert served(by) == [B]
     assert "secret" not in (by.folder / "status.json").read_text()
-    assert served(refresher(path)) is None  # what another validator has said is void
+
+
+def test_a_change_of_origin_leaves_no_gap_and_revives_nothing(path, tree):
+    def own(tal):
+        return Refresher(RpkiSettings.model_validate(tree.settings(tals=str(tal))), outside.folder)
+
+    def stored(by):
+        by.refresh()
+        return by.stored().payloads.vrps
+
+    write_export(path, *GOOD)
+    outside, mistyped = refresher(path), refresher(path.with_name("absent"))
+    assert served(outside) == served(mistyped) == [A, B]
+    assert mistyped.report()["state"] == "failing"
+    assert stored(own(tree.tal)) == 2
+    assert len(served(own(tree.tal))) == 4
+    assert served(outside) == [A, B]
+    assert stored(own(tree.tal)) == 2
+    (unreachable := path.with_name("other.tal")).write_text(Ca("other", tree.own).tal())
+    assert not own(unreachable).report()["validation"]["anchors"]
+    assert served(own(unreachable)) == [A, B]
+    assert own(unreachable).report()["state"] == "stale"
 
 
 def test_damaged_state_is_made_again(path):

@@ -273,6 +273,14 @@ def test_a_trust_anchor_is_kept_and_never_swapped_or_rolled_back(tree, validate)
     assert validate(offline=True, later=400 * DAY).health.has_lost_an_anchor
 
 
+def test_a_tal_that_goes_bad_costs_no_other_and_leaves_its_last_good_copy(tree, validate):
+    validate()
+    for path in tree.tal, tree.folder / "new.tal":
+        path.write_text("<html>")
+    run = validate(tals=str(tree.folder))
+    assert (run.vrps, [each["state"] for each in run.health.anchors]) == (ALL, ["lost", "failing"])
+
+
 def test_offline_nothing_is_fetched_and_the_result_is_the_same(tree, validate):
     assert validate(offline=True).health.has_lost_an_anchor
     trees.bad_max_lengths(tree)

@@ -144,6 +144,6 @@ def test_metrics_are_those_that_the_alerts_use(new_site, alpha, tmp_path):
     families = text_string_to_metric_families(node.get("/metrics")[1])
     values = {sample.name: sample.value for family in families for sample in family.samples}
     rules = (Path(__file__).parents[2] / "etc/alerts.yml").read_text()
-    assert set(re.findall(r"irrmirror_(?!rpki_repository)\w+", rules)) <= values.keys()
+    assert set(re.findall(r"irrmirror_(?!rpki_repository|rpki_anchor)\w+", rules)) <= values.keys()
     names = ("source_sequence", "peer_up", "queries_total", "source_expired")
     assert [values[f"irrmirror_{name}"] for name in names] == [10, 0, 1, 1]

@@ -10,7 +10,7 @@ from irrmirror.cli.commands import data, keys, mirror, queries, repository, rout
 
 app = typer.Typer(
     help="An Internet Routing Registry mirror that checks: it floods signed RFC 2769 transactions "
-    "and re-checks the authorization of each.",
+    "and re-checks the authorization of each. It also validates the RPKI, and feeds routers.",
     epilog="Exit status: 0 done, 1 failed or not found, 2 wrong usage or settings.",
     no_args_is_help=True,
     add_completion=False,

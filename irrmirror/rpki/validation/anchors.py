@@ -1,5 +1,6 @@
 """Finds the certificate that a TAL stands for (RFC 8630 §3), and keeps the last good one."""
 
+import hashlib
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -12,6 +13,7 @@ from irrmirror.rpki.objects.certificates import Certificate
 from irrmirror.rpki.objects.der import Invalid
 from irrmirror.rpki.objects.tals import MAX_TAL_BYTES, Tal, read_tal
 from irrmirror.rpki.objects.uris import Uri
+from irrmirror.settings.rpki import TAL_ENDING, tal_files
 
 
 class Anchor(NamedTuple):
@@ -19,27 +21,50 @@ class Anchor(NamedTuple):
     error: str | None
 
 
-def tal_files(given: list[Path]) -> list[Path]:
-    """A folder stands for the TALs in it, unless it has none."""
-    return [file for each in given for file in sorted(each.glob("[!.]*.tal")) or [each]]
+class Locator(NamedTuple):
+    tal: Tal | None
+    error: str | None = None
 
 
-def read_tals(given: list[Path]) -> dict[str, Tal]:
-    found: dict[str, Tal] = {}
+def read_tals(given: list[Path], spares: Path | None = None) -> dict[str, Locator]:
+    """With `spares`, a file that has gone bad costs no more than its own anchor."""
+    found: dict[str, Locator] = {}
     for path in tal_files(given):
         try:
-            with path.open("rb") as file:
-                tal = read_tal(file.read(MAX_TAL_BYTES + 1))
-        except IsADirectoryError:
-            raise UsageError(f"{path} has no file that ends in .tal") from None
-        except OSError as error:
-            raise UsageError(f"cannot read {path}: {error.strerror}") from None
+            locator = _with_a_spare(path, spares) if spares else Locator(read_tal(_read(path)))
         except Invalid as error:
             raise UsageError(f"{path} is no TAL: {error}") from None
-        if all(tal.key != other.key for other in found.values()):
-            name = printable(path.stem)
-            found[f"{name}-{tal.ski.hex()[:8]}" if name in found else name] = tal
+        keys = [each.tal.key for each in found.values() if each.tal]
+        if not (locator.tal and locator.tal.key in keys):
+            name = printable(Path(TAL_ENDING.sub(".tal", path.name)).stem)
+            found[f"{name}-{len(found) + 1}" if name in found else name] = locator
     return found
+
+
+def _with_a_spare(path: Path, spares: Path) -> Locator:
+    data = _read(path)
+    spare = spares / f"{hashlib.sha256(bytes(path.absolute())).hexdigest()[:32]}.tal"
+    try:
+        tal = read_tal(data)
+    except Invalid as error:
+        fault = f"{path} is no TAL: {error}"
+        with suppress(FileNotFoundError, Invalid):
+            return Locator(read_tal(spare.read_bytes()), f"{fault}; its last good copy serves")
+        return Locator(None, fault)
+    if not (spare.exists() and spare.read_bytes() == data):
+        with replacing(spare) as file:
+            file.write(data)
+    return Locator(tal)
+
+
+def _read(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            return file.read(MAX_TAL_BYTES + 1)
+    except IsADirectoryError:
+        raise UsageError(f"{path} has no file that ends in .tal") from None
+    except OSError as error:
+        raise UsageError(f"cannot read {path}: {error.strerror}") from None
 
 
 def locate(
@@ -68,7 +93,7 @@ def locate(
             if kept and fetched.not_before < kept.not_before:
                 raise IrrmirrorError("it is older than the one in the cache")
         except IrrmirrorError as error:
-            errors.append(f"{uri}: {error}")
+            errors.append(f"{uri}: {str(error).removeprefix(f'{uri} ')}")
             continue
         except Exception as error:
             errors.append(f"{uri}: {unforeseen(error)}")
@@ -77,4 +102,7 @@ def locate(
             with replacing(path) as file:
                 file.write(data)
         return Anchor(fetched, None)
-    return Anchor(kept, "; ".join(errors if kept else [*errors, lack]) or None)
+    if kept and not errors:
+        return Anchor(kept, None)
+    errors.append("the one in the cache serves" if kept else lack)
+    return Anchor(kept, f"its certificate cannot be had: {'; '.join(errors)}")

@@ -55,6 +55,7 @@ class RepositoryHealth:
 @dataclass
 class Health:
     inputs: str = ""  # the settings and the TALs' dates
+    tals: str = ""  # the setting that it and the output are of
     finished_at: float = 0
     seconds: float = 0
     error: str | None = None  # of a run that has not got to its end

@@ -32,7 +32,7 @@ class Tally:
         self.anchors.append(health := AnchorHealth(name))
         if found.error:
             state = "failing" if found.certificate else "lost"
-            health.report(state, f"its certificate cannot be had: {found.error}")
+            health.report(state, found.error)
         if not found.certificate:
             return None
         return Authority.at_the_top(found.certificate, health, self._of_a_branch)
@@ -67,7 +67,7 @@ class Tally:
                 if contact.error is None:
                     health.transport, health.serial = transport, contact.serial
                     break
-                errors.append(f"{transport}: {contact.error}")
+                errors.append(f"{transport}: {contact.error.removeprefix('rsync: ')}")
             health.error = "; ".join(errors) or (None if contacts else "it has only rsync")
             health.last_contact = iso(max(times)) if times else None
         if authority.is_at_home and not (health := self.repositories[uri]).transport:

@@ -6,7 +6,7 @@ import io
 import os
 import time
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -15,11 +15,14 @@ from irrmirror.durable import give_to_owner, private_folder, replacing, signatur
 from irrmirror.errors import IrrmirrorError
 from irrmirror.rpki.validation.health import Health
 from irrmirror.settings import RpkiSettings
+from irrmirror.settings.rpki import tal_files
 
 if TYPE_CHECKING:
     from irrmirror.rpki.validation.harvest import Harvest
 
 RETRY_SECONDS = 60
+
+Say = Callable[[str], None]  # to a person who is kept waiting
 
 
 @dataclass(frozen=True)
@@ -31,37 +34,43 @@ class Validator:
     def output(self) -> Path:
         return self.folder / "validated.json"
 
+    def health(self) -> Health:
+        """What has been found under other TALs is void."""
+        found = Health.read(self.folder)
+        return found if found.tals == self._tals else Health()
+
+    def published_at(self) -> float | None:
+        with suppress(FileNotFoundError):
+            return self.output.stat().st_mtime if self.health().tals else None
+        return None
+
     def is_due(self) -> bool:
-        health, pause = Health.read(self.folder), self.settings.refresh_interval
+        health, pause = self.health(), self.settings.refresh_interval
         if health.error or health.has_lost_an_anchor:
             pause = min(pause, RETRY_SECONDS)
         is_lost = not (health.error or self.output.exists())
         is_recent = 0 <= time.time() - health.finished_at < pause
         return health.inputs != self._inputs() or is_lost or not is_recent
 
-    def refresh(self, waits: bool = True) -> None:
+    def refresh(self, waits: bool = True, say: Say = lambda _: None) -> None:
         """If it is due. A run that fails leaves the last output as it is."""
-        with self._locked(waits=waits) as is_ours:
+        with self._locked(waits, say) as is_ours:
             if is_ours and self.is_due():
+                say("Validating the RPKI, since no node has lately. This can take minutes.")
                 inputs = self._inputs()
                 try:
                     self._publish(*self._run(is_offline=False, at=None))
                 except (IrrmirrorError, OSError) as error:
-                    health = Health.read(self.folder)
-                    health.inputs, health.finished_at, health.error = (
-                        inputs,
-                        time.time(),
-                        str(error),
-                    )
+                    if not (health := self.health()).tals:
+                        self.output.unlink(missing_ok=True)
+                    health.inputs, health.tals, health.error = inputs, self._tals, str(error)
+                    health.finished_at = time.time()
                     health.write(self.folder)
 
     def run(
-        self, is_offline: bool, at: float | None, publishes: bool, on_waiting: Callable[[], None]
+        self, is_offline: bool, at: float | None, publishes: bool, say: Say
     ) -> tuple["Harvest", Health]:
-        with self._locked(waits=False) as is_ours:
-            if not is_ours:
-                on_waiting()
-        with self._locked(waits=True):
+        with self._locked(True, say):
             harvest, health = self._run(is_offline, at)
             if publishes:
                 self._publish(harvest, health)
@@ -71,14 +80,13 @@ class Validator:
         # Not at the top, since the node imports this module and never runs this part of it.
         from irrmirror.rpki.fetching.limits import Limits
         from irrmirror.rpki.fetching.repositories import Repositories
-        from irrmirror.rpki.validation.anchors import read_tals
         from irrmirror.rpki.validation.budgets import for_a_branch
         from irrmirror.rpki.validation.pool import Pool
         from irrmirror.rpki.validation.tally import Tally
         from irrmirror.rpki.validation.walk import Choices, Walk
 
-        settings, began, health = self.settings, time.time(), Health(self._inputs())
-        tals, clock = read_tals(settings.tals), time.time if at is None else lambda: at
+        settings, began, health = self.settings, time.time(), Health(self._inputs(), self._tals)
+        clock = time.time if at is None else lambda: at
         limits = Limits(
             seconds=settings.fetch_timeout,
             size=settings.max_repository_size,
@@ -98,7 +106,7 @@ class Validator:
                 closing(Repositories(cache, limits, is_offline)) as repositories,
                 closing(Pool(workers)) as pool,
             ):
-                Walk(choices, repositories, pool, tally).run(tals)
+                Walk(choices, repositories, pool, tally).run(settings.tals)
         finally:
             _give_all_to_owner(cache)
         health.take(sorted(tally.anchors, key=lambda a: a.name), list(tally.repositories.values()))
@@ -113,23 +121,29 @@ class Validator:
             text.detach()
         health.write(self.folder)
 
+    @property
+    def _tals(self) -> str:
+        return _digest([each.resolve() for each in self.settings.tals])
+
     def _inputs(self) -> str:
-        files = [
-            file for each in self.settings.tals for file in (each, *sorted(each.glob("*.tal")))
-        ]
-        inputs = self.settings, list(map(signature, files))
-        return hashlib.sha256(ascii(inputs).encode()).hexdigest()
+        return _digest((self.settings, list(map(signature, tal_files(self.settings.tals)))))
 
     @contextmanager
-    def _locked(self, waits: bool) -> Iterator[bool]:
+    def _locked(self, waits: bool, say: Say) -> Iterator[bool]:
         with (private_folder(self.folder) / "validating").open("ab") as file:
             give_to_owner(self.folder, file.fileno())
             try:
-                fcntl.flock(file, fcntl.LOCK_EX | (0 if waits else fcntl.LOCK_NB))
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                is_ours = True
             except BlockingIOError:
-                yield False
-            else:
-                yield True
+                if is_ours := waits:
+                    say("Waiting for the validation run that is under way.")
+                    fcntl.flock(file, fcntl.LOCK_EX)
+            yield is_ours
+
+
+def _digest(value: object) -> str:
+    return hashlib.sha256(ascii(value).encode()).hexdigest()
 
 
 def _give_all_to_owner(cache: Path) -> None:

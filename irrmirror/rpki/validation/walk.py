@@ -18,7 +18,6 @@ from irrmirror.rpki.fetching.copies import Copy, Listing
 from irrmirror.rpki.fetching.repositories import Effort, Repositories
 from irrmirror.rpki.objects.envelopes import Envelope
 from irrmirror.rpki.objects.manifests import read_manifest
-from irrmirror.rpki.objects.tals import Tal
 from irrmirror.rpki.objects.uris import split
 from irrmirror.rpki.validation import anchors, points
 from irrmirror.rpki.validation.authorities import Authority
@@ -62,15 +61,18 @@ class Walk:
         self._in_use: dict[Shelf, list[Callable[[], None]]] = {}  # with those who wait for it
         self._damaged: set[Path] = set()
 
-    def run(self, tals: dict[str, Tal]) -> None:
+    def run(self, tals: list[Path]) -> None:
         choices, folder = self._choices, private_folder(self._repositories.cache / "anchors")
-        for name, tal in tals.items():
+        for name, (tal, fault) in anchors.read_tals(tals, folder).items():
+            if tal is None:
+                self._located(name, None, anchors.Anchor(None, fault))
+                continue
             schemes = () if choices.is_offline else choices.schemes
             uris = [uri for scheme in schemes for uri in tal.uris if uri.scheme == scheme]
             uris = uris or (tal.uris if schemes else [])
             fetch = self._repositories.fetch_file
             locate = partial(anchors.locate, tal, uris, fetch, folder, choices.clock, choices.keeps)
-            self._repositories.in_thread(locate, self._then(partial(self._located, name)))
+            self._repositories.in_thread(locate, self._then(partial(self._located, name, fault)))
         while self._awaited:
             self._sequels.get()()
             self._awaited -= 1
@@ -91,8 +93,8 @@ class Walk:
         self._awaited += 1
         return lambda result: self._sequels.put(partial(resume, result))
 
-    def _located(self, name: str, anchor: anchors.Anchor) -> None:
-        if authority := self._tally.anchor(name, anchor):
+    def _located(self, name: str, fault: str | None, anchor: anchors.Anchor) -> None:
+        if authority := self._tally.anchor(name, anchor._replace(error=anchor.error or fault)):
             self._visit(authority)
 
     def _visit(self, authority: Authority) -> None:
