@@ -187,7 +187,7 @@ FAULTS = {
     altered_file: (ALL, "wide.roa does not have the hash"),
     replayed_manifest: (ALL, "it is a replay"),
     stale_manifest: (ALL, "it is stale"),
-    both_down: (ALL, "rsync: did not see server greeting"),
+    both_down: (ALL, '"state": "failing"'),
     rrdp_down: (ALL | {ADDED}, "HTTP status 503"),
     wrong_delta_hash: (ALL | {ADDED}, "its delta does not have the hash"),
     one_payload_twice_then_once: (ALL, None),
