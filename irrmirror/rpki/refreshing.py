@@ -46,7 +46,8 @@ class Refresher:
 
     @property
     def _origin(self) -> str:
-        return _digest((self.settings.vrps, self.settings.tals))
+        settings = self.settings.resolved()
+        return _digest((settings.vrps, settings.tals))
 
     def report(self) -> dict[str, Any]:
         health = self.validator.health() if self.validator else None
@@ -118,7 +119,9 @@ class Refresher:
     def _inputs(self) -> str:
         paths = [Path(self._location)] * ("://" not in self._location)
         paths += [self.folder / "health.json"] * bool(self.validator)  # it is written last
-        return _digest((self.settings, list(map(signature, paths + self.settings.slurm))))
+        return _digest(
+            (self.settings.resolved(), list(map(signature, paths + self.settings.slurm)))
+        )
 
     def _read_slurm(self, status: Status) -> None:
         slurm.parse_all(texts := slurm.read_texts(self.settings.slurm))
@@ -128,7 +131,9 @@ class Refresher:
         location, incoming = self._location, self.folder / "incoming"
         if self.validator:
             # Until it has an output, and no leftover from before another origin had its turn.
-            since = (status.read_at or 0) if status.origin != self._origin else 0
+            since = 0.0
+            if status.read_at and status.origin != self._origin:
+                since = status.read_at - self.settings.refresh_interval
             if (self.validator.published_at() or 0) <= since:
                 return
         try:

@@ -3,6 +3,7 @@
 import logging
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 
 from irrmirror.durable import signature
@@ -90,6 +91,8 @@ async def keep_validating(reactor: Reactor, validator: Validator, thread: Thread
             except (IrrmirrorError, OSError) as error:
                 logger.error("RPKI: validation has failed: %s", error)
                 pause = RETRY_SECONDS
+                with suppress(OSError):
+                    await thread.run(partial(validator.record_failure, error))
             finally:  # we may have been cancelled
                 worker.stop()
         await sleep(reactor, pause)

@@ -1,5 +1,6 @@
 """The settings for RPKI payloads, and for the routers that are sent them."""
 
+import os
 import re
 from contextlib import suppress
 from pathlib import Path
@@ -45,6 +46,17 @@ class RpkiSettings(Table):
     max_object_size: Count = 16 << 20
     max_depth: Annotated[int, Field(gt=0, le=100)] = 32
     workers: Annotated[int, Field(gt=0, le=256)] | None = None
+
+    def resolved(self) -> Self:
+        """The same for a node and a command, however each has spelt the way to the settings."""
+        is_file = self.vrps and "://" not in self.vrps
+        paths = {
+            "vrps": os.path.realpath(str(self.vrps)) if is_file else self.vrps,
+            "tls_ca": self.tls_ca and os.path.realpath(self.tls_ca),
+            "tals": list(map(os.path.realpath, self.tals)),
+            "slurm": list(map(os.path.realpath, self.slurm)),
+        }
+        return self.model_copy(update=paths)
 
     @field_validator("tals", mode="before")
     @classmethod

@@ -7,6 +7,7 @@ from functools import partial
 import pytest
 
 from irrmirror.rpki.fetching import rrdp
+from irrmirror.rpki.fetching.repositories import Repositories
 from irrmirror.rpki.validation import budgets, examining
 from irrmirror.rpki.validation.budgets import Allowance, Budget, Cost
 from tests.support import trees
@@ -73,8 +74,33 @@ def test_too_many_repositories_that_trickle(tree, validate, greedy):
     head = b"HTTP/1.1 200 OK\r\nContent-Length: 1000000\r\n\r\n"
     name_repositories(tree, greedy, 40, lambda web: tree.own.trickle(web.wfile.write, head))
     assert (run := validate(fetch_timeout=3, transports="rrdp")).vrps == ALL | {HONEST}
-    assert "used up its 6 seconds of fetching" in run.said
+    assert "used up its 6 seconds of first attempts" in run.said
     assert asked_for(tree) <= 3
+
+
+def test_broken_members_do_not_starve_a_healthy_one_for_long(tree, validate, greedy, monkeypatch):
+    def slow_to_fail(self, uri):
+        effort = fetch(self, uri)
+        return effort._replace(seconds=600 * ("notification" not in uri))
+
+    fetch = Repositories._fetch
+    monkeypatch.setattr(Repositories, "_fetch", slow_to_fail)
+    name_repositories(tree, tree.delegated, 4)
+    tree.publish(greedy)
+    validate(transports="rrdp")
+    assert validate(transports="rrdp").vrps == ALL | {HONEST}
+
+
+def test_a_repository_that_another_ca_pays_for_serves_all(tree, validate, monkeypatch):
+    monkeypatch.setattr(budgets, "MAX_REPOSITORIES", 1)
+    shared, payer = tree.new_host(), tree.hosted
+    first = tree.delegated.child("first", host=tree.new_host())
+    lodger = first.child("lodger", host=shared)
+    lodger.roa("honest", "10.2.9.0/24 64509")
+    tree.publish(tree.delegated, first, lodger)
+    assert validate().vrps == ALL
+    tree.publish(payer.child("payer", host=shared), payer)
+    assert validate().vrps == ALL | {HONEST}
 
 
 def test_a_repository_that_may_not_be_fetched_keeps_its_last_good_copy(

@@ -112,8 +112,9 @@ def test_paths_as_people_give_them(tree, run, tmp_path):
 
 def test_a_look_up_says_why_it_takes_its_time(run, tmp_path):
     run("--at", "soon")
-    config = "--config", tmp_path / "irrmirror.toml"
-    for is_first in True, False:
+    (path := tmp_path / "irrmirror.toml").write_text(path.read_text().replace(f"{tmp_path}/", ""))
+    for is_first, spelling in (True, path), (False, tmp_path / "tree/../irrmirror.toml"):
+        config = "--config", spelling
         result = irrmirror(*config, "validity", "10.2.0.0/16", "AS64502")
         assert ("is valid" in result.out, "Validating the RPKI" in result.err) == (True, is_first)
 

@@ -117,6 +117,15 @@ def test_redirects_and_links_stay_within_one_origin(tree, validate):
     assert not other.requests
 
 
+def test_a_tal_may_lead_to_another_origin_if_that_is_no_private_one(tree, validate):
+    location = {"Location": f"{tree.registry.origin}/anchor.cer"}
+    tree.own.pages["/moved.cer"] = lambda web: web.answer(301, headers=location)
+    tree.tal.write_text(tree.anchor.tal(f"{tree.own.origin}/moved.cer"))
+    assert "no public address" in validate(private_networks=[]).said
+    assert not tree.registry.requests
+    assert validate().vrps == ALL
+
+
 def test_loopback_is_reached_for_the_tal_but_not_for_a_certificate(tree, validate):
     run = validate(private_networks=[])
     assert not run.vrps and "not in rpki.private_networks" in run.of(tree.registry)["error"]

@@ -1,6 +1,7 @@
 import bz2
 import gzip
 import json
+import os
 import time
 from datetime import UTC, datetime, timedelta
 
@@ -163,6 +164,7 @@ def test_a_change_of_origin_leaves_no_gap_and_revives_nothing(path, tree):
     assert stored(own(tree.tal)) == 2
     assert len(served(own(tree.tal))) == 4
     assert served(outside) == [A, B]
+    os.utime(own(tree.tal).validator.output, (time.time() - 400,) * 2)
     assert stored(own(tree.tal)) == 2
     (unreachable := path.with_name("other.tal")).write_text(Ca("other", tree.own).tal())
     assert not own(unreachable).report()["validation"]["anchors"]

@@ -7,6 +7,7 @@ import time
 
 import pytest
 
+from irrmirror.errors import UsageError
 from irrmirror.rpki.validation import examining, pool
 from tests.support import trees
 from tests.support.authorities import DAY, EVERYTHING, Ca
@@ -279,6 +280,24 @@ def test_a_tal_that_goes_bad_costs_no_other_and_leaves_its_last_good_copy(tree, 
         path.write_text("<html>")
     run = validate(tals=str(tree.folder))
     assert (run.vrps, [each["state"] for each in run.health.anchors]) == (ALL, ["lost", "failing"])
+    tree.tal.unlink()
+    assert validate().vrps == ALL
+    with pytest.raises(UsageError, match="cannot read"):
+        validate(tals=str(tree.folder / "absent"))
+
+
+def test_the_failure_of_a_second_rsync_module_is_not_hidden(tree, validate):
+    folder = tree.registry.module.replace("/repo/", "/members/")
+    tree.publish(member := tree.anchor.child("member", folder=folder), tree.anchor)
+    validate()
+    tree.registry.down = {"rrdp"}
+    run = validate()
+    assert (run.health.anchors[0]["state"], run.of(tree.registry)["state"]) == (
+        "failing",
+        "degraded",
+    )
+    [problem] = run.of(tree.registry)["problems"]
+    assert problem["uri"].startswith(member.folder) and "Unknown module" in problem["message"]
 
 
 def test_offline_nothing_is_fetched_and_the_result_is_the_same(tree, validate):

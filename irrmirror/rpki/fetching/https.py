@@ -19,12 +19,18 @@ from irrmirror.rpki.fetching.limits import SILENCE_SECONDS, Deadline, FetchFailu
 from irrmirror.rpki.objects.uris import Uri, UriError
 
 SLOWEST_BYTES_PER_SECOND = 16 << 10  # on average, after a silence's worth of grace
+MOST_REDIRECTS = 5
 
 _CONNECT_SECONDS = 10
-_MOST_REDIRECTS = 5
 _CHUNK_BYTES = 256 << 10
 _MAX_READ_AHEAD = 4 << 20
 _HEADERS = {"User-Agent": f"irrmirror/{__version__}", "Accept-Encoding": "gzip"}
+
+
+class Elsewhere(FetchFailure):
+    def __init__(self, uri: Uri) -> None:
+        super().__init__(f"it refers to another origin, {uri.authority} (RFC 9674 §3.2)")
+        self.uri = uri
 
 
 class _Pace:
@@ -88,20 +94,20 @@ class Origin:
         except UriError as error:
             raise FetchFailure(str(error)) from None
         if uri.origin != self._uri.origin:
-            raise FetchFailure(f"it refers to another origin, {uri.authority} (RFC 9674 §3.2)")
+            raise Elsewhere(uri)
         return uri
 
     def get(self, uri: Uri, conditions: dict[str, str] | None = None) -> http.client.HTTPResponse:
         """Its status is 200, or with `conditions` perhaps 304."""
         with self._translating():
-            for _ in range(_MOST_REDIRECTS + 1):
+            for _ in range(MOST_REDIRECTS + 1):
                 response = self._request(uri, conditions or {})
                 if response.status == 200 or (response.status == 304 and conditions):
                     return response
                 if not (300 < response.status < 400 and (to := response.getheader("Location"))):
                     raise FetchFailure(f"{uri} gives HTTP status {response.status}")
                 uri = self.within(urljoin(str(uri), to))
-        raise FetchFailure(f"it redirects more than {_MOST_REDIRECTS} times")
+        raise FetchFailure(f"it redirects more than {MOST_REDIRECTS} times")
 
     def body(self, response: http.client.HTTPResponse, limit: int) -> Iterator[bytes]:
         too_long = FetchFailure(f"it has a file of more than {limit:,} bytes")

@@ -16,7 +16,7 @@ from irrmirror.durable import private_folder, replacing
 from irrmirror.errors import IrrmirrorError, unforeseen
 from irrmirror.rpki.fetching import guard, rrdp, rsync
 from irrmirror.rpki.fetching.copies import Copy
-from irrmirror.rpki.fetching.https import Origin
+from irrmirror.rpki.fetching.https import MOST_REDIRECTS, Elsewhere, Origin
 from irrmirror.rpki.fetching.limits import FetchFailure, Limits
 from irrmirror.rpki.objects.uris import Uri
 
@@ -43,6 +43,7 @@ class Contact:
     error: str | None = None
     warnings: list[str] = field(default_factory=list)
     is_private: bool = False  # then it is the operator's own, and needs no pause
+    is_passed_over: bool = False  # since it was last tried
 
 
 class Effort(NamedTuple):
@@ -88,6 +89,9 @@ class Repositories:
         hangs = bool(last.error) and last.seconds >= min(_SLOW_SECONDS, self._limits.seconds / 2)
         self._pools[hangs].apply_async(self._fetch, [uri], callback=done, error_callback=done)
 
+    def pass_over(self, uri: str) -> None:
+        self.contact(uri).is_passed_over = True
+
     def copy(self, uri: str) -> Copy:
         """The latest, even if the last fetch has failed."""
         if uri not in self._copies:
@@ -96,13 +100,17 @@ class Repositories:
 
     def fetch_file(self, uri: Uri) -> bytes:
         """From an address that the operator has given, which may therefore be private."""
-        limits = replace(self._limits, private_networks=_ANYWHERE)
-        limits = replace(limits, seconds=min(limits.seconds, _ANCHOR_SECONDS))
-        addresses = guard.addresses_of(uri, limits)
+        limits = replace(self._limits, seconds=min(self._limits.seconds, _ANCHOR_SECONDS))
+        addresses = guard.addresses_of(uri, replace(limits, private_networks=_ANYWHERE))
         if uri.scheme == "rsync":
             return rsync.fetch_file(uri, addresses, self.cache, limits)
-        with closing(Origin(uri, addresses, limits, must_verify=True)) as origin:  # RFC 8630 §4
-            return b"".join(origin.body(origin.get(uri), limits.object_size))
+        for _ in range(MOST_REDIRECTS):
+            try:
+                with closing(Origin(uri, addresses, limits, must_verify=True)) as origin:
+                    return b"".join(origin.body(origin.get(uri), limits.object_size))
+            except Elsewhere as redirection:  # only RRDP is tied to one origin
+                addresses = guard.addresses_of(uri := redirection.uri, limits)
+        raise FetchFailure(f"it redirects more than {MOST_REDIRECTS} times")
 
     def forget(self, home: Path) -> None:
         shutil.rmtree(home, ignore_errors=True)

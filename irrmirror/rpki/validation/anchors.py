@@ -42,14 +42,17 @@ def read_tals(given: list[Path], spares: Path | None = None) -> dict[str, Locato
 
 
 def _with_a_spare(path: Path, spares: Path) -> Locator:
-    data = _read(path)
-    spare = spares / f"{hashlib.sha256(bytes(path.absolute())).hexdigest()[:32]}.tal"
+    spare = (
+        spares / f"{hashlib.sha256(bytes(path.parent.resolve() / path.name)).hexdigest()[:32]}.tal"
+    )
     try:
-        tal = read_tal(data)
-    except Invalid as error:
-        fault = f"{path} is no TAL: {error}"
+        tal = read_tal(data := _read(path))
+    except (Invalid, UsageError) as error:
+        fault = f"{path} is no TAL: {error}" if isinstance(error, Invalid) else str(error)
         with suppress(FileNotFoundError, Invalid):
             return Locator(read_tal(spare.read_bytes()), f"{fault}; its last good copy serves")
+        if not (path.is_file() or TAL_ENDING.search(path.name)):  # a whole folder has gone
+            raise UsageError(fault) from None
         return Locator(None, fault)
     if not (spare.exists() and spare.read_bytes() == data):
         with replacing(spare) as file:

@@ -21,6 +21,7 @@ class Authority(NamedTuple):
     ancestors: tuple[bytes, ...] = ()  # their SKIs
     contact: str | None = None
     listed_under: str = ""  # its parent's repository, until its own has been tried
+    fetch_error: str | None = None  # one that others in its repository do not have
 
     @classmethod
     def at_the_top(
@@ -47,6 +48,7 @@ class Authority(NamedTuple):
             issuer=Issuer(bytes.fromhex(key), bytes.fromhex(ski), subject, resources),
             publication=Publication(*where),
             expires=expires,
+            fetch_error=None,
             ancestors=(*self.ancestors, self.issuer.ski),
         )
         if self.is_at_home:

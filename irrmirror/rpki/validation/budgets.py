@@ -13,8 +13,9 @@ from math import inf
 from typing import NamedTuple
 
 from irrmirror.rpki.fetching.limits import Limits
+from irrmirror.rpki.fetching.repositories import Contact
 
-MAX_REPOSITORIES = 200
+MAX_REPOSITORIES = 500
 MAX_VERIFYING_SECONDS = 300  # of a processor
 FETCHES_AT_ONCE = 4
 
@@ -23,7 +24,10 @@ class Cost(StrEnum):
     LOAD = "files, payloads and ranges"
     VERIFYING = "seconds of verifying"
     REPOSITORIES = "repositories"
+    # These three are apart, so that repositories which hang cannot starve those that work.
     FETCHING = "seconds of fetching"
+    TRYING = "seconds of first attempts"
+    RETRYING = "seconds of further attempts"
     OBJECTS = "fetched files"
     BYTES = "fetched bytes"
     # These two are given back.
@@ -32,7 +36,7 @@ class Cost(StrEnum):
 
 
 OF_VALIDATING = Cost.LOAD, Cost.VERIFYING
-OF_FETCHING = Cost.REPOSITORIES, Cost.FETCHING, Cost.OBJECTS, Cost.BYTES
+OF_FETCHING = Cost.REPOSITORIES, Cost.OBJECTS, Cost.BYTES
 
 
 class Allowance(NamedTuple):
@@ -44,17 +48,24 @@ Allowances = dict[Cost, Allowance]
 
 
 def for_a_branch(limits: Limits, workers: int) -> Allowances:
+    # After an RRDP server has taken all its time, there has to be some left for rsync.
+    seconds = Allowance(4 * limits.seconds, 1.5 * limits.seconds)
     return {
         Cost.LOAD: Allowance(limits.objects),
         Cost.VERIFYING: Allowance(MAX_VERIFYING_SECONDS),
         Cost.REPOSITORIES: Allowance(MAX_REPOSITORIES, 2),
-        # After an RRDP server has taken all its time, there has to be some left for rsync.
-        Cost.FETCHING: Allowance(4 * limits.seconds, 1.5 * limits.seconds),
+        **dict.fromkeys((Cost.FETCHING, Cost.TRYING, Cost.RETRYING), seconds),
         Cost.OBJECTS: Allowance(limits.objects),
         Cost.BYTES: Allowance(limits.size),
         Cost.FETCHES: Allowance(FETCHES_AT_ONCE),
         Cost.EXAMINATIONS: Allowance(2 * workers),
     }
+
+
+def time_for(last: Contact) -> Cost:
+    if last.error is None:
+        return Cost.FETCHING
+    return Cost.TRYING if last.is_passed_over or not last.tried_at else Cost.RETRYING
 
 
 class Budget:

@@ -53,31 +53,25 @@ class Tally:
         if authority.is_at_home:
             authority.anchor.report("lost", why)
 
-    def fetched(self, authority: Authority, contacts: list[tuple[str, Contact]]) -> None:
+    def fetched(self, authority: Authority, contacts: list[tuple[str, Contact]]) -> Authority:
         """`contacts` are in the order of preference, and those after a success mean nothing."""
         if (uri := authority.repository) not in self.repositories:
-            health = self.repositories[uri] = RepositoryHealth(uri)
-            errors, times = [], []
-            for address, contact in contacts:
-                transport = "rsync" if address.startswith("rsync:") else "rrdp"
-                health.seconds += contact.seconds
-                times += [contact.succeeded_at] if contact.succeeded_at else []
-                for warning in contact.warnings:
-                    _note(health, WARNING, address, warning)
-                if contact.error is None:
-                    health.transport, health.serial = transport, contact.serial
-                    break
-                errors.append(f"{transport}: {contact.error.removeprefix('rsync: ')}")
-            health.error = "; ".join(errors) or (None if contacts else "it has only rsync")
-            health.last_contact = iso(max(times)) if times else None
-        if authority.is_at_home and not (health := self.repositories[uri]).transport:
-            authority.anchor.report("failing", f"{uri} cannot be fetched: {health.error}")
+            self.repositories[uri] = _health_of(uri, contacts)
+        health, own_error = self.repositories[uri], None
+        if health.transport and all(contact.error for _, contact in contacts):
+            own_error = _health_of(uri, contacts).error  # its rsync module is another
+        if authority.is_at_home and (own_error or not health.transport):
+            message = f"{uri} cannot be fetched: {own_error or health.error}"
+            authority.anchor.report("failing", message)
+        return authority._replace(listed_under=uri, fetch_error=own_error)
 
     def point(self, authority: Authority, outcome: Outcome) -> Iterator[Authority]:
         """Yields the CAs below it."""
         health, point, now = self.repositories[authority.listed_under], outcome.point, self._clock()
         if point and authority.is_at_home and point.repository != authority.repository:
             authority = authority.as_a_branch()  # anyone can name the anchor's repository
+        if authority.fetch_error:
+            outcome = outcome._replace(failure=f"it cannot be fetched: {authority.fetch_error}")
         contact = (point and point.contact) or outcome.contact or authority.contact
         self.verified += outcome.verified
         health.points += 1
@@ -146,7 +140,7 @@ class Tally:
         health.points_lost += 1
         uri, message = authority.publication.manifests[0], "; ".join(reasons)
         _note(health, POINT, uri, message, contact)
-        has_children = point and any(each.kind == "ca" for each in point.findings)
+        has_children = point and any(f.kind == "ca" and not f.is_revoked for f in point.findings)
         is_high = authority.is_at_home and len(authority.ancestors) < _TOP_LEVELS
         cause = message if health.transport else f"{message}: {health.error}"
         told = f"{uri}: {cause}" + f"; contact: {contact}" * bool(contact)
@@ -175,6 +169,24 @@ class Tally:
         if found.kind == "vrp":
             health.vrps += len(found.products)
             parent.anchor.vrps += len(found.products)
+
+
+def _health_of(uri: str, contacts: list[tuple[str, Contact]]) -> RepositoryHealth:
+    health, errors, times = RepositoryHealth(uri), [], []
+    for address, contact in contacts:
+        transport = "rsync" if address.startswith("rsync:") else "rrdp"
+        health.seconds += contact.seconds
+        times += [contact.succeeded_at] if contact.succeeded_at else []
+        for warning in contact.warnings:
+            _note(health, WARNING, address, warning)
+        if contact.error is None:
+            health.transport, health.serial = transport, contact.serial
+            break
+        cause = contact.error.removeprefix("rsync: ").replace(f"{address} gives", "it gives")
+        errors.append(f"{transport}: {cause}")
+    health.error = "; ".join(errors) or (None if contacts else "it has only rsync")
+    health.last_contact = iso(max(times)) if times else None
+    return health
 
 
 def _out_of_date(point: Point, now: float, is_latest: bool) -> str:

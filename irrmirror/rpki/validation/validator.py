@@ -61,11 +61,14 @@ class Validator:
                 try:
                     self._publish(*self._run(is_offline=False, at=None))
                 except (IrrmirrorError, OSError) as error:
-                    if not (health := self.health()).tals:
-                        self.output.unlink(missing_ok=True)
-                    health.inputs, health.tals, health.error = inputs, self._tals, str(error)
-                    health.finished_at = time.time()
-                    health.write(self.folder)
+                    self.record_failure(error, inputs)
+
+    def record_failure(self, error: Exception, inputs: str | None = None) -> None:
+        if not (health := self.health()).tals:
+            self.output.unlink(missing_ok=True)
+        health.inputs, health.tals = inputs or self._inputs(), self._tals
+        health.finished_at, health.error = time.time(), str(error)
+        health.write(self.folder)
 
     def run(
         self, is_offline: bool, at: float | None, publishes: bool, say: Say
@@ -123,10 +126,12 @@ class Validator:
 
     @property
     def _tals(self) -> str:
-        return _digest([each.resolve() for each in self.settings.tals])
+        return _digest(self.settings.resolved().tals)
 
     def _inputs(self) -> str:
-        return _digest((self.settings, list(map(signature, tal_files(self.settings.tals)))))
+        return _digest(
+            (self.settings.resolved(), list(map(signature, tal_files(self.settings.tals))))
+        )
 
     @contextmanager
     def _locked(self, waits: bool, say: Say) -> Iterator[bool]:

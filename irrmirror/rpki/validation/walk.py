@@ -21,7 +21,7 @@ from irrmirror.rpki.objects.manifests import read_manifest
 from irrmirror.rpki.objects.uris import split
 from irrmirror.rpki.validation import anchors, points
 from irrmirror.rpki.validation.authorities import Authority
-from irrmirror.rpki.validation.budgets import OF_FETCHING, OF_VALIDATING, Cost
+from irrmirror.rpki.validation.budgets import OF_FETCHING, OF_VALIDATING, Cost, time_for
 from irrmirror.rpki.validation.examining import NO_MANIFEST, Examination, Outcome, file_fault
 from irrmirror.rpki.validation.points import Point, Shelf
 from irrmirror.rpki.validation.pool import Pool
@@ -56,6 +56,7 @@ class Walk:
         self._awaited = 0
         self._fetched: set[str] = set()
         self._waiting: dict[str, list[Authority]] = {}
+        self._unpaid: list[tuple[Authority, str, str]] = []  # with a URI, and why not
         self._wanted: set[str] = set()
         self._shelves: set[Shelf] = set()
         self._in_use: dict[Shelf, list[Callable[[], None]]] = {}  # with those who wait for it
@@ -73,7 +74,10 @@ class Walk:
             fetch = self._repositories.fetch_file
             locate = partial(anchors.locate, tal, uris, fetch, folder, choices.clock, choices.keeps)
             self._repositories.in_thread(locate, self._then(partial(self._located, name, fault)))
-        while self._awaited:
+        while self._awaited or self._unpaid:
+            if not self._awaited:
+                self._settle_unpaid()
+                continue
             self._sequels.get()()
             self._awaited -= 1
         self._tally.finish()
@@ -112,26 +116,36 @@ class Walk:
         else:
             uri = max(uris, key=lambda each: contact(each).succeeded_at or 0, default="")
         self._wanted.update(uris)
-        self._tally.fetched(authority, [(each, contact(each)) for each in uris])
+        authority = self._tally.fetched(authority, [(each, contact(each)) for each in uris])
         copy = self._repositories.copy(uri) if uri else Copy(Path())
-        self._examine(authority._replace(listed_under=authority.repository), copy, NO_MANIFEST)
+        self._examine(authority, copy, NO_MANIFEST)
 
     def _await(self, authority: Authority, uri: str) -> None:
         """Whoever is the first to need a repository pays for it."""
-        budget = authority.budget
+        budget, seconds = authority.budget, time_for(self._repositories.contact(uri))
         if uri in self._waiting:
             self._waiting[uri].append(authority)
-        elif refusal := budget.refusal(OF_FETCHING):
-            self._examine(authority, Copy(Path()), f"it is not fetched: {refusal}")
+        elif refusal := budget.refusal((*OF_FETCHING, seconds)):
+            self._unpaid.append((authority, uri, refusal))
         elif budget.take(Cost.FETCHES, partial(self._visit, authority)):
             budget.charge(Cost.REPOSITORIES, 1)
             self._waiting[uri] = [authority]
-            self._repositories.start(uri, self._then(partial(self._arrived, uri)))
+            self._repositories.start(uri, self._then(partial(self._arrived, uri, seconds)))
 
-    def _arrived(self, uri: str, effort: Effort) -> None:
+    def _settle_unpaid(self) -> None:
+        """They have waited until now, since another CA might have paid for their repository."""
+        unpaid, self._unpaid = self._unpaid, []
+        for authority, uri, refusal in unpaid:
+            if uri in self._fetched or authority.budget.refusal(OF_VALIDATING):
+                self._visit(authority)
+            else:
+                self._repositories.pass_over(uri)
+                self._examine(authority, Copy(Path()), f"it is not fetched: {refusal}")
+
+    def _arrived(self, uri: str, seconds: Cost, effort: Effort) -> None:
         self._fetched.add(uri)
         budget = (waiting := self._waiting.pop(uri))[0].budget
-        for cost, amount in zip((Cost.FETCHING, Cost.OBJECTS, Cost.BYTES), effort, strict=True):
+        for cost, amount in zip((seconds, Cost.OBJECTS, Cost.BYTES), effort, strict=True):
             budget.charge(cost, amount)
         for authority in waiting:
             self._visit(authority)
