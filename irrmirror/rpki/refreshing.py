@@ -2,7 +2,6 @@
 until their payloads expire. It blocks."""
 
 import fcntl
-import hashlib
 import math
 import time
 from collections.abc import Iterator
@@ -19,7 +18,7 @@ from irrmirror.rpki.collection import Collection
 from irrmirror.rpki.exports import MAX_EXPORT_BYTES, ExportError, read_export
 from irrmirror.rpki.roas import NO_ROAS, Roas
 from irrmirror.rpki.status import Status
-from irrmirror.rpki.validation.validator import Say, Validator
+from irrmirror.rpki.validation.validator import Say, Validator, fingerprint
 from irrmirror.settings import RpkiSettings, Settings
 
 MAX_FETCH_SECONDS = 600  # nothing is seen to expire meanwhile
@@ -47,7 +46,7 @@ class Refresher:
     @property
     def _origin(self) -> str:
         settings = self.settings.resolved()
-        return _digest((settings.vrps, settings.tals))
+        return fingerprint((settings.vrps, settings.tals))
 
     def report(self) -> dict[str, Any]:
         health = self.validator.health() if self.validator else None
@@ -119,7 +118,7 @@ class Refresher:
     def _inputs(self) -> str:
         paths = [Path(self._location)] * ("://" not in self._location)
         paths += [self.folder / "health.json"] * bool(self.validator)  # it is written last
-        return _digest(
+        return fingerprint(
             (self.settings.resolved(), list(map(signature, paths + self.settings.slurm)))
         )
 
@@ -160,7 +159,7 @@ class Refresher:
                 self._build(status, self.folder / "export", status.digest, status.read_at)
 
     def _basis(self, status: Status, digest: str) -> str:
-        return _digest((digest, status.slurm, self.settings.max_age))
+        return fingerprint((digest, status.slurm, self.settings.max_age))
 
     def _build(self, status: Status, path: Path, digest: str, read_at: float) -> None:
         found, roas = Collection(time.time()), NO_ROAS
@@ -191,8 +190,3 @@ class Refresher:
             give_to_owner(self.folder, file.fileno())
             fcntl.flock(file, fcntl.LOCK_EX)
             yield
-
-
-def _digest(value: object) -> str:
-    """Also since a URL can hold a secret."""
-    return hashlib.sha256(ascii(value).encode()).hexdigest()

@@ -126,10 +126,10 @@ class Validator:
 
     @property
     def _tals(self) -> str:
-        return _digest(self.settings.resolved().tals)
+        return fingerprint(self.settings.resolved().tals)
 
     def _inputs(self) -> str:
-        return _digest(
+        return fingerprint(
             (self.settings.resolved(), list(map(signature, tal_files(self.settings.tals))))
         )
 
@@ -147,7 +147,8 @@ class Validator:
             yield is_ours
 
 
-def _digest(value: object) -> str:
+def fingerprint(value: object) -> str:
+    """To store in place of settings, since a URL can hold a secret."""
     return hashlib.sha256(ascii(value).encode()).hexdigest()
 
 
