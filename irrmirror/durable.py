@@ -48,7 +48,7 @@ def give_to_owner(folder: Path, made: Path | int) -> None:
         os.chown(made, status.st_uid, status.st_gid, follow_symlinks=isinstance(made, int))
 
 
-def signature(path: Path) -> object:
+def signature(path: Path) -> tuple[int, int, int] | None:
     """It changes when the file does."""
     try:
         found = path.stat()

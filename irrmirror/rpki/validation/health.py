@@ -3,10 +3,11 @@
 import json
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-from irrmirror.durable import replacing
+from irrmirror.durable import replacing, signature
 
 MOST_PROBLEMS = 20  # of each weight, that are stored for a repository
 POINT, OBJECT, WARNING = WEIGHTS = "point", "object", "warning"
@@ -66,8 +67,9 @@ class Health:
 
     @classmethod
     def read(cls, folder: Path) -> "Health":
+        path = folder / "health.json"
         try:
-            return cls(**json.loads((folder / "health.json").read_bytes()))
+            return cls(**_parsed(path, signature(path)))
         except (OSError, TypeError, ValueError):
             return cls()
 
@@ -94,6 +96,12 @@ class Health:
         for each in self.anchors:
             if each["error"]:
                 yield f"trust anchor {each['name']}: {each['error']}"
+
+
+@lru_cache(maxsize=1)
+def _parsed(path: Path, _signature: object) -> Any:
+    """It can have megabytes, and a node looks at it twice a second."""
+    return json.loads(path.read_bytes())
 
 
 def _first(problems: list[dict[str, Any]]) -> list[dict[str, Any]]:
