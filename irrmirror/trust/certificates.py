@@ -1,17 +1,29 @@
-"""A public key with its subkeys, and what its self-signatures say of each."""
+"""A public key with its subkeys, and what its self-signatures say of each.
 
-from contextlib import suppress
+Anyone who can write a key-cert can append packets to another's key. So a `Certificate` holds only
+the signatures that its own primary key has really made.
+"""
+
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from functools import lru_cache
+from itertools import takewhile
 from pathlib import Path
-from typing import Literal
 
 import pysequoia
 from pysequoia.packet import HashAlgorithm, Packet, PacketPile, SignatureType, Tag
 
 from irrmirror.textfile import unmarked
-from irrmirror.trust.packets import SIGNATURE, OpenPgpError, dearmored, packets, revocation_reason
+from irrmirror.trust import gpg
+from irrmirror.trust.packets import (
+    SIGNATURE,
+    OpenPgpError,
+    back_signature_hashes,
+    dearmored,
+    packets,
+    revocation_reason,
+)
+from irrmirror.trust.packets import Packet as RawPacket
 from irrmirror.trust.sequoia import refusals
 
 MAX_CERTIFICATE_BYTES = 1 << 20
@@ -23,7 +35,9 @@ _RSA, _DSA, _ECDSA = (1, 2, 3), 17, 19
 _NIST_CURVES = tuple(map(bytes.fromhex, ("082a8648ce3d030107", "052b81040022", "052b81040023")))
 _REVOCATIONS = (SignatureType.KeyRevocation, SignatureType.SubkeyRevocation)
 _EVER = datetime.min.replace(tzinfo=UTC)
-_MOST_REVOCATIONS = 16
+_WEAK_HASH_IDS = (1, 2, 3)  # the same three, as RFC 9580 §9.5 numbers them
+_UNKNOWN_PACKET = bytes(RawPacket(60, b""))  # of a type that is for private use
+_UNSIGNED_USER_ID = RawPacket(13, b"signatures that do not verify")
 _RETIREMENTS = (1, 3)  # "superseded" and "no longer used"
 _BINDINGS = (
     SignatureType.GenericCertification,
@@ -70,12 +84,12 @@ class Certificate:
     @property
     def is_self_revoked(self) -> bool:
         """Whether it holds a revocation that its own primary key has really made."""
-        return _self_revocation(self.binary) is not None
+        return self.keys[0].revoked is not None
 
     @property
     def is_compromised(self) -> bool:
         """Revoked, and not merely retired."""
-        return _self_revocation(self.binary) == "hard"
+        return self.keys[0].revoked == _EVER
 
     def merged(self, other: "Certificate") -> "Certificate":
         """With all that `other`, a copy of the same key, adds."""
@@ -146,44 +160,51 @@ _remembered = lru_cache(maxsize=2048)(_only_certificate)
 
 
 def _certificate(cert: pysequoia.Cert) -> Certificate:
-    # Sequoia checks the self-signatures whenever it verifies. They are taken at their word here,
-    # since whoever supplies a certificate could as well supply another.
-    binary = bytes(cert)
+    genuine = _genuine_packets(cert)
     groups: list[tuple[Packet, list[Packet]]] = []
     user_ids = []
-    for packet in PacketPile.from_bytes(binary):
+    for packet in genuine:
         if packet.tag in (Tag.PublicKey, Tag.PublicSubkey):
             groups.append((packet, []))
         elif packet.tag == Tag.UserID:
             user_ids.append(packet.body.decode("utf-8", "replace"))
-        elif packet.tag == Tag.Signature and groups and _is_by(packet, groups[0][0]):
+        elif packet.tag == Tag.Signature:
             groups[-1][1].append(packet)
     keys = [_key(*group) for group in groups]
     if not keys or keys[0] is None:
         raise OpenPgpError("its key is of an unknown version or has no self-signature")
-    return Certificate(tuple(filter(None, keys)), tuple(user_ids), binary, cert)
+    binary = b"".join(map(bytes, genuine))
+    parsed = cert if binary == bytes(cert) else pysequoia.Cert.from_bytes(binary)
+    return Certificate(tuple(filter(None, keys)), tuple(user_ids), binary, parsed)
 
 
-@lru_cache(maxsize=256)
-def _self_revocation(binary: bytes) -> Literal["hard", "soft"] | None:
-    """Sequoia calls a key revoked on anyone's claim, so it is shown only the key's own."""
-    with suppress(OpenPgpError), refusals():
-        primary, *others = PacketPile.from_bytes(binary)
-        signatures = [each for each in others if each.tag == Tag.Signature]
-        claims = [each for each in signatures if each.signature_type == SignatureType.KeyRevocation]
-        rest = [
-            each
-            for each in others
-            if each.tag != Tag.Signature or each.signature_type != SignatureType.KeyRevocation
-        ]
-        reasons = {
-            revocation_reason(claim.body)
-            for claim in [each for each in claims if _is_by(each, primary)][:_MOST_REVOCATIONS]
-            if pysequoia.Cert.from_packets([primary, claim, *rest]).is_revoked
-        }
-        if reasons:
-            return "soft" if reasons.issubset(_RETIREMENTS) else "hard"
-    return None
+def _genuine_packets(cert: pysequoia.Cert) -> list[Packet]:
+    """Return a key's packets, without the signatures that its primary key has not made."""
+    found = _verified_by_sequoia(bytes(cert))
+    primary = next(iter(PacketPile.from_bytes(found)))
+    if _has_rare_curve(primary):  # then Sequoia can verify none of them
+        found = _verified_by_gpg(bytes(cert))
+    return [
+        packet
+        for packet in PacketPile.from_bytes(found)
+        if packet.tag != Tag.Signature or _is_by(packet, primary)
+    ]
+
+
+def _verified_by_sequoia(binary: bytes) -> bytes:
+    """Sequoia writes self-signatures that do not verify last, after packets of unknown types."""
+    ordered = packets(bytes(pysequoia.Cert.from_bytes(binary + _UNKNOWN_PACKET)))
+    return b"".join(map(bytes, takewhile(lambda packet: packet.tag in _PUBLIC_TAGS, ordered)))
+
+
+def _verified_by_gpg(binary: bytes) -> bytes:
+    """gpg moves a misplaced self-signature to where it verifies, and leaves the others behind."""
+    found = list(packets(binary))
+    signatures = [packet for packet in found if packet.tag == SIGNATURE]
+    components = [packet for packet in found if packet.tag != SIGNATURE]
+    misplaced = b"".join(map(bytes, [*components, _UNSIGNED_USER_ID, *signatures]))
+    ordered = packets(gpg.repaired(misplaced))
+    return b"".join(map(bytes, takewhile(lambda packet: packet != _UNSIGNED_USER_ID, ordered)))
 
 
 def _is_by(signature: Packet, key: Packet) -> bool:
@@ -209,23 +230,36 @@ def _key(packet: Packet, signatures: list[Packet]) -> Key | None:
     ]
     newest = max(bindings, key=made)
     lifetime = newest.key_validity_period or max(direct or [newest], key=made).key_validity_period
-    algorithm, material = packet.body[5], packet.body[6 if packet.body[0] == 4 else 10 :]
     return Key(
         fingerprint=str(packet.fingerprint).upper(),
         key_id=str(packet.key_id).upper(),
         bound=made(newest),
         expires=created + lifetime if lifetime else None,
         revoked=min(revocations, default=None),
-        weakness=_weakness(algorithm, material, newest),
-        rare_curve=algorithm == _ECDSA and not material.startswith(_NIST_CURVES),
+        weakness=_weakness(packet, newest),
+        rare_curve=_has_rare_curve(packet),
     )
 
 
-def _weakness(algorithm: int, material: bytes, binding: Packet) -> str | None:
+def _algorithm_and_material(key: Packet) -> tuple[int, bytes]:
+    return key.body[5], key.body[6 if key.body[0] == 4 else 10 :]
+
+
+def _has_rare_curve(key: Packet) -> bool:
+    algorithm, material = _algorithm_and_material(key)
+    return algorithm == _ECDSA and not material.startswith(_NIST_CURVES)
+
+
+def _weakness(key: Packet, binding: Packet) -> str | None:
+    algorithm, material = _algorithm_and_material(key)
     if algorithm == _DSA:
         return "DSA"
     if algorithm in _RSA and (bits := int.from_bytes(material[:2])) < 2048:
         return f"RSA of {bits} bits"
     if binding.hash_algorithm in WEAK_HASHES:
         return "a self-signature with SHA-1 or older"
+    # GnuPG accepts such a subkey and Sequoia does not, so it is settled before either is asked.
+    hashes = back_signature_hashes(binding.body)
+    if hashes and hashes.issubset(_WEAK_HASH_IDS):
+        return "a back-signature with SHA-1 or older"
     return None

@@ -19,9 +19,13 @@ class GnupgError(IrrmirrorError):
     """GnuPG is missing or cannot do its work. This says nothing about a signature."""
 
 
-def open_keyring(home: Path | None, *options: str) -> Any:
+def _require_gpg() -> None:
     if shutil.which("gpg") is None:
         raise GnupgError("GnuPG is needed for this, and no gpg is on the PATH")
+
+
+def open_keyring(home: Path | None, *options: str) -> Any:
+    _require_gpg()
     try:
         return gnupg.GPG(gnupghome=str(home) if home else None, options=list(options))
     except (OSError, ValueError) as error:
@@ -53,6 +57,19 @@ def verifies(certificate: bytes, signature: bytes, data: bytes | Path, signed_at
     # gpg calls a signature good even when it has left part of a very long line out of the hash.
     # Only its exit status tells.
     return bool(result.valid or result.key_status) and result.returncode == 0
+
+
+def repaired(certificate: bytes) -> bytes:
+    """Return a public key with each good self-signature after the packet that it signs."""
+    _require_gpg()
+    options = ["--batch", "--no-autostart", "--ignore-time-conflict", "--ignore-valid-from"]
+    options += ["--import-options=import-export,repair-keys", "--import"]
+    with TemporaryDirectory(prefix="irrmirror-gpg-") as home:
+        command = ["gpg", "--homedir", home, *options]
+        result = subprocess.run(command, input=certificate, capture_output=True)
+    if result.returncode < 0:
+        raise GnupgError(f"gpg was ended by signal {-result.returncode}")
+    return result.stdout
 
 
 def stop_agent(home: Path) -> None:

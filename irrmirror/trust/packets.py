@@ -15,6 +15,7 @@ from irrmirror.errors import IrrmirrorError
 SIGNATURE = 2
 _COMPRESSED = 8
 LITERAL = 11
+_REASON_FOR_REVOCATION, _EMBEDDED_SIGNATURE = 29, 32
 _ROOM_FOR_SIGNATURES = 64 << 10
 _MAX_SIGNATURES = 8
 _BEGIN = re.compile(rb"-----BEGIN PGP (?!SIGNED MESSAGE)[A-Z ]+-----")
@@ -122,18 +123,45 @@ def signature_packets(data: bytes, text_size: int) -> list[bytes]:
 
 
 def revocation_reason(signature: bytes) -> int:
-    """The code in a revocation's hashed area (§5.2.3.31), or 0 for "no reason given"."""
+    """Return the code in a revocation's hashed area (§5.2.3.31), or 0 for "no reason given"."""
+    hashed, _ = _subpacket_areas(signature)
+    reasons = (body for kind, body in _subpackets(hashed) if kind == _REASON_FOR_REVOCATION)
+    return int.from_bytes(next(reasons, b"")[:1])
+
+
+def back_signature_hashes(binding: bytes) -> set[int]:
+    """Return the hash algorithms with which a subkey has signed its own binding (§5.2.3.34)."""
+    return {
+        body[3]
+        for area in _subpacket_areas(binding)
+        for kind, body in _subpackets(area)
+        if kind == _EMBEDDED_SIGNATURE and len(body) > 3
+    }
+
+
+def _subpacket_areas(signature: bytes) -> tuple[bytes, bytes]:
+    """Return a signature's hashed and unhashed areas (§5.2.3)."""
     width = 2 if signature[0] == 4 else 4
-    at = 4 + width
-    end = min(at + int.from_bytes(signature[4:at]), len(signature)) - 2
-    while at < end and signature[at] < 255:
-        length, at = signature[at], at + 1
-        if length >= 192:
-            length, at = ((length - 192) << 8) + signature[at] + 192, at + 1
-        if signature[at] & 0x7F == 29:
-            return int.from_bytes(signature[at + 1 : at + 2])
-        at += length
-    return 0
+    hashed_start = 4 + width
+    hashed_end = hashed_start + int.from_bytes(signature[4:hashed_start])
+    unhashed_start = hashed_end + width
+    unhashed_end = unhashed_start + int.from_bytes(signature[hashed_end:unhashed_start])
+    return signature[hashed_start:hashed_end], signature[unhashed_start:unhashed_end]
+
+
+def _subpackets(area: bytes) -> Iterator[tuple[int, bytes]]:
+    """Yield the type and body of each subpacket (§5.2.3.7)."""
+    at = 0
+    while at < len(area):
+        if area[at] < 192:
+            start, length = at + 1, area[at]
+        elif area[at] < 255:
+            start, length = at + 2, int.from_bytes(area[at : at + 2]) - (192 << 8) + 192
+        else:
+            start, length = at + 5, int.from_bytes(area[at + 1 : at + 5])
+        at = start + length
+        if subpacket := area[start:at]:
+            yield subpacket[0] & 0x7F, subpacket[1:]
 
 
 def _unpacked(body: bytes, limit: int) -> bytes:
