@@ -1,10 +1,10 @@
 """One verdict on a signature, whichever engine does the arithmetic and whatever today's date."""
 
 import re
-import time
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import UTC, datetime, timedelta
+from enum import Flag, auto
 from itertools import tee
 from pathlib import Path
 
@@ -17,6 +17,18 @@ from irrmirror.trust.packets import OpenPgpError, signature_packets
 from irrmirror.wire.envelope import has_lone_cr, is_clear_signed, without_trailing_blanks
 
 _UNHASHED_BY_GPG = re.compile(rb"\0\r?\n|\r\r\n")
+MOST_AHEAD_OF_CLOCK = timedelta(minutes=5)  # a transaction that is dated later has to wait
+# Sequoia refuses a signature that is dated half an hour ahead of the clock. One that is at most
+# this far ahead of its transaction is therefore never too early for it.
+_NEAR_FUTURE = timedelta(minutes=10)
+_NEW_ALGORITHMS, _NEW_HASHES = (27, 28), (12, 14)  # of RFC 9580, which GnuPG does not implement
+
+
+class Engine(Flag):
+    """Who is asked about a signature. With both, it is enough that one accepts it."""
+
+    SEQUOIA = auto()
+    GPG = auto()
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,6 +41,11 @@ class Signature:
     clear_signed: bool
     packet: bytes
     parsed: pysequoia.Sig
+
+    @property
+    def is_known_to_gpg(self) -> bool:
+        version, _, algorithm, hash_id = self.packet[6:10]
+        return version <= 4 and algorithm not in _NEW_ALGORITHMS and hash_id not in _NEW_HASHES
 
 
 @dataclass(frozen=True, slots=True)
@@ -67,6 +84,11 @@ class Verifier:
 
     at: datetime
     allow_weak: bool = False
+
+    @property
+    def _is_provisional(self) -> bool:
+        """No verdict is reached this early: the transaction is held, and verified again later."""
+        return self.at > datetime.now(UTC) + MOST_AHEAD_OF_CLOCK
 
     def verify_armor(
         self, armor: bytes, certificates: Sequence[Certificate], texts: Sequence[bytes | Path]
@@ -120,27 +142,29 @@ class Verifier:
         weakness = key.weakness or chain[0].weakness or weakness
         if weakness and not self.allow_weak:
             return f"key {key.fingerprint} uses {weakness}, and allow_weak_keys is off"
-        second_opinion = bool(weakness) or _beyond_sequoia(signature, chain)
-        if signature.parsed.version > 4:  # GnuPG cannot help out with these
-            if signature.expires:
-                return "a version 6 signature that expires cannot be checked at all times alike"
-            if signature.created.timestamp() > time.time() + 600:
-                raise gpg.GnupgError("gpg cannot check a version 6 signature ahead of its date")
-            second_opinion = False
+        if signature.expires and not signature.is_known_to_gpg:
+            return "a signature of its kind that expires cannot be checked at all times alike"
+        engines = self._engines(signature, chain, is_weak=bool(weakness))
         for text in _signed_forms(signature, texts):
-            if _verifies(signature, certificate, text, second_opinion):
+            if _verifies(signature, certificate, text, engines):
                 return None
         return f"the signature of key {key.fingerprint} does not match the text"
 
-
-def _beyond_sequoia(signature: Signature, chain: tuple[Key, Key]) -> bool:
-    """Whether Sequoia may refuse a good signature. The clock picks the engine, not the verdict."""
-    now = time.time()
-    return (
-        any(link.rare_curve or signature.created < link.bound for link in chain)
-        or signature.created.timestamp() > now
-        or (signature.expires is not None and signature.expires.timestamp() < now + 3600)
-    )
+    def _engines(self, signature: Signature, chain: tuple[Key, Key], is_weak: bool) -> Engine:
+        """Choose by the signature, its key and the transaction's time, and never by the clock."""
+        if signature.expires:  # Sequoia would judge that by today's date
+            return Engine.GPG
+        if not signature.is_known_to_gpg:
+            if signature.created > datetime.now(UTC) + _NEAR_FUTURE:
+                raise gpg.GnupgError("gpg cannot check a signature of its kind ahead of its date")
+            return Engine.SEQUOIA
+        sequoia_may_refuse = (
+            is_weak
+            or self._is_provisional
+            or signature.created > self.at + _NEAR_FUTURE
+            or any(link.rare_curve or signature.created < link.bound for link in chain)
+        )
+        return Engine.SEQUOIA | Engine.GPG if sequoia_may_refuse else Engine.SEQUOIA
 
 
 def _signed_forms(signature: Signature, texts: Iterable[bytes | Path]) -> Iterator[bytes | Path]:
@@ -152,7 +176,7 @@ def _signed_forms(signature: Signature, texts: Iterable[bytes | Path]) -> Iterat
 
 
 def _verifies(
-    signature: Signature, certificate: Certificate, text: bytes | Path, second_opinion: bool
+    signature: Signature, certificate: Certificate, text: bytes | Path, engines: Engine
 ) -> bool:
     # In text mode Sequoia takes a lone CR for a line end, so it cannot tell one from an LF.
     # gpg can, but it leaves CRs and NULs at the end of a line out of the hash.
@@ -160,9 +184,9 @@ def _verifies(
         is_gzip = next(_pieces(text)).startswith(b"\x1f\x8b")  # then its checksum would tell
         if not is_gzip and any(map(_UNHASHED_BY_GPG.search, _pieces(text))):
             return False
-    elif sequoia.verifies(certificate.parsed, signature.parsed, text):
+    elif Engine.SEQUOIA in engines and sequoia.verifies(certificate.parsed, signature.parsed, text):
         return True
-    elif not second_opinion:
+    elif Engine.GPG not in engines:
         return False
     signed_at = int(signature.created.timestamp())
     return gpg.verifies(certificate.binary, signature.packet, text, signed_at)

@@ -60,6 +60,15 @@ class Keyring:
         fingerprint = made.stdout.decode().partition("KEY_CREATED")[2].split()[1]
         return GpgKey(self, fingerprint)
 
+    def with_weak_back_signature(self, owner):
+        """A key whose signing subkey dates from the days of SHA-1, and has been renewed since."""
+        signer = self.generate(owner, "rsa2048", "cert", at="20150101T000000")
+        add = "--quick-add-key", signer.fingerprint, "rsa2048", "sign"
+        sha1 = "--cert-digest-algo=SHA1", "--allow-weak-key-signatures"
+        self.gpg("--passphrase", "", *sha1, *add, at="20150101T000000")
+        self.gpg("--quick-set-expire", signer.fingerprint, "50y", "*", at="20200101T000000")
+        return signer
+
     def take(self, signer):
         self.gpg("--import", data=str(signer.secret).encode())
         return {"signing_key": signer.fingerprint, "gnupg_home": str(self.home)}

@@ -1,15 +1,16 @@
 """Signatures made by GnuPG, judged by whichever engine can."""
 
 import zlib
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 
 import pytest
+from freezegun import freeze_time
 from hypothesis import given
 from hypothesis import strategies as st
 
-from irrmirror.trust import gpg
+from irrmirror.trust import gpg, sequoia
 from irrmirror.trust.certificates import read_certificate, read_certificates, read_key_file
-from irrmirror.trust.packets import OpenPgpError, Packet, dearmored
+from irrmirror.trust.packets import OpenPgpError, Packet, dearmored, packets
 from irrmirror.trust.signing import Signer, SigningError
 from irrmirror.trust.verification import Verified, Verifier, read_signatures
 from tests.support.keys import key
@@ -77,6 +78,25 @@ def test_a_signature_is_judged_at_the_labels_time_too(keyring):
 def test_a_signer_whose_clock_is_ahead_of_ours(keyring):
     signer = keyring.generate("a")
     assert judge(signer, signer.using(at="20370101T000000").sign(TEXT), year=2037) is None
+
+
+def test_sequoia_bears_a_signers_clock_as_far_as_we_leave_it_to_sequoia(keyring):
+    signer, now = keyring.generate("a"), datetime.now(UTC)
+    armor = signer.using(at=int(now.timestamp()) + 15 * 60).sign(TEXT)
+    (signature,), certificate = read_signatures(armor), read_certificate(signer.armor.encode())
+    assert sequoia.verifies(certificate.parsed, signature.parsed, TEXT)
+
+
+@pytest.mark.parametrize("ahead", [-86400, 15, 900, 86400])
+def test_no_clock_decides_on_a_subkey_with_a_weak_back_signature(keyring, ahead):
+    signer, now = keyring.with_weak_back_signature("a"), datetime.now(UTC)
+    armor = signer.using(at=int(now.timestamp()) + ahead).sign(TEXT)
+    certificates = [read_certificate(signer.armor.encode())]
+    for day in (-1, 0, 1):
+        with freeze_time(now + timedelta(days=day)):
+            refusal = Verifier(now).verify_armor(armor, certificates, [TEXT])
+            assert "a back-signature with SHA-1" in refusal.reason
+            assert Verifier(now, True).verify_armor(armor, certificates, [TEXT]).certificate
 
 
 def test_a_signature_outlives_the_renewal_of_its_key(keyring):
@@ -180,3 +200,58 @@ def test_a_key_that_was_pasted_from_a_web_page(tmp_path, old, new):
     armor = key("a").armor
     (path := tmp_path / "key.asc").write_bytes(armor.replace(old, new).encode())
     assert read_key_file(path) == read_certificates(armor.encode())
+
+
+def damaged(packet):
+    return Packet(packet.tag, packet.body[:-1] + bytes([packet.body[-1] ^ 1]))
+
+
+@pytest.mark.parametrize("algorithm", ["ed25519", "rsa2048", "brainpoolP256r1"])
+@pytest.mark.parametrize("change", ["revoke it", "revoke the subkey", "let both expire"])
+def test_only_what_a_key_has_really_signed_counts_against_it(keyring, algorithm, change):
+    signer = keyring.generate("a", algorithm, usage="cert", at=CREATED)
+    add = "--quick-add-key", signer.fingerprint, algorithm + "/ecdsa" * ("P256" in algorithm)
+    keyring.gpg("--passphrase", "", *add, "sign", at=CREATED)
+    armor, before = signer.using(at=SIGNED).sign(TEXT), exported(signer)
+    if change == "revoke it":
+        signer.revoke()
+    elif change == "revoke the subkey":
+        answers = b"key 1\nrevkey\ny\n1\n\ny\nsave\n"
+        keyring.gpg("--command-fd=0", "--edit-key", signer.fingerprint, data=answers)
+    else:
+        for subkeys in (["*"], []):
+            keyring.gpg("--quick-set-expire", signer.fingerprint, "1d", *subkeys, at=SIGNED)
+
+    def holds(spoil):
+        forged = [spoil(packet) for packet in exported(signer) if packet not in before]
+        certificate = read_certificate(b"".join(map(bytes, before + forged)))
+        result = Verifier(datetime.now(UTC)).verify_armor(armor, [certificate], [TEXT])
+        return isinstance(result, Verified)
+
+    assert holds(damaged)
+    assert not holds(lambda packet: packet)
+
+
+def exported(signer):
+    return list(packets(dearmored(signer.armor.encode())))
+
+
+def test_forged_revocations_do_not_hide_a_real_one():
+    real = exported(key("a").revoked())[-1]
+    forged = [Packet(2, real.body[:-2] + bytes([n, real.body[-1] ^ 1])) for n in range(100)]
+    for revocations, is_revoked in ((forged, False), ([*forged, real, *forged], True)):
+        binary = b"".join(map(bytes, exported(key("a")) + revocations))
+        assert read_certificate(binary).is_self_revoked == is_revoked
+
+
+@given(st.data())
+def test_packets_that_a_stranger_adds_to_a_key_change_nothing(data):
+    genuine, theirs = exported(key("a")), exported(key("b").revoked())
+    *_, revocation = exported(key("a").revoked())
+    strays = [damaged(packet) for packet in [*genuine, revocation] if packet.tag == 2]
+    strays += [*theirs[1:], Packet(17, b"\xff"), Packet(14, b"\x09" * 9), Packet(2, b"\x09" * 9)]
+    mixed = list(genuine)
+    for stray in data.draw(st.lists(st.sampled_from(strays), max_size=6)):
+        mixed.insert(data.draw(st.integers(1, len(mixed))), stray)
+    expected, found = (read_certificate(b"".join(map(bytes, each))) for each in (genuine, mixed))
+    assert found.keys == expected.keys
