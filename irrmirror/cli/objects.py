@@ -24,7 +24,7 @@ def show(settings: Settings, source: str, class_name: str, key: str, at: int | N
         sequence = state.sequence if at is None else at
         snapshots.require_known(connection, state, sequence)
         view, classes = (
-            StoredView(connection, state, sequence),
+            StoredView(connection, state, sequence, with_marked=True),
             settings.sources[name].private_classes,
         )
         version = PrivateObjects(connection, state, classes if at is None else ()).get(

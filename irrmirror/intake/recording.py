@@ -47,6 +47,8 @@ class Recorder:
         self.source = replicator.sources[name]
         sources.lock(connection, replicator.ids[name])
         self.before = sources.read(connection, name)
+        if self.source.settings.gateway and self.before.unconfirmed:
+            raise IrrmirrorError(self.before.unconfirmed)
         self.upstream = Upstream.read(connection, self.before.id)
         self.changed = 0
         self._signer = replicator.signer if self.source.settings.gateway else None
@@ -175,6 +177,8 @@ class Recorder:
                 self.connection,
                 self.before.id,
                 timestamp=now,
+                time=now,
+                logged_at=now,
                 alive_at=now,
                 is_local=True,
                 **position,

@@ -145,7 +145,7 @@ class Publisher:
             found = versions.everything(connection, state.id, session["sequence"])
             records = (
                 {"object": _text(text)}
-                for name, _, _, text in found
+                for name, *_, text in found
                 if name not in session["withheld"]
             )
             return self._write("snapshot", session["id"], session["version"], records)

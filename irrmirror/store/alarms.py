@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from datetime import datetime
 
-from sqlalchemy import Connection, func, select, update
+from sqlalchemy import Connection, delete, exists, func, select, update
 from sqlalchemy.dialects.postgresql import insert
 
 from irrmirror.store.tables import alarms, forks
@@ -41,6 +41,15 @@ def unacknowledged(connection: Connection, source_id: int, most: int = 20) -> li
 def about(connection: Connection, source_id: int, sequence: int) -> list[Alarm]:
     statement = _COLUMNS.where(alarms.c.source_id == source_id, alarms.c.sequence == sequence)
     return [Alarm(*row) for row in connection.execute(statement)]
+
+
+def is_raised(connection: Connection, source_id: int, kind: str) -> bool:
+    raised = alarms.c.source_id == source_id, alarms.c.acknowledged_at.is_(None)
+    return bool(connection.scalar(select(exists().where(*raised, alarms.c.kind == kind))))
+
+
+def withdraw(connection: Connection, source_id: int, kind: str) -> None:
+    connection.execute(delete(alarms).where(alarms.c.source_id == source_id, alarms.c.kind == kind))
 
 
 def acknowledge(connection: Connection, source_id: int) -> int:

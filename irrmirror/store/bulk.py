@@ -29,6 +29,7 @@ _DIFFERENCE = """
     SELECT row_number() OVER (ORDER BY new.ordinal, class_name, key) AS place, class_name, key,
            coalesce(new.integrity, old.integrity) AS integrity,
            CASE WHEN old.text IS NULL THEN new.block END AS block, new.refs, new.text,
+           new.standing,
            coalesce(new.checksum, length(old.integrity) >> 1) AS checksum,
            octet_length(coalesce(new.text, old.text)) AS length
     FROM {staged} AS new
@@ -42,9 +43,9 @@ _DIFFERENCE = """
 _APPEND_DIFFERENCE = """
     INSERT INTO versions
           (source_id, ordinal, checksum, sequence, serial,
-           class_name, key, integrity, block, refs, text)
+           class_name, key, integrity, block, refs, text, standing)
     SELECT :source_id, place, checksum, :sequence, :serial + place,
-           class_name, key, integrity, block, refs, text
+           class_name, key, integrity, block, refs, text, standing
     FROM {staged}_difference
 """
 
@@ -142,7 +143,8 @@ def start_empty(connection: Connection, source_id: int) -> None:
 
 def forget_history(connection: Connection, source_id: int) -> None:
     """All but the versions, which `become_the_source` replaces, the keys, and evidence of forks."""
-    for table in (tables.log, tables.dependencies, tables.snapshots, tables.held, tables.unvouched):
+    history = tables.log, tables.dependencies, tables.snapshots, tables.snapshot_submissions
+    for table in (*history, tables.held, tables.unvouched):
         connection.execute(delete(table).where(table.c.source_id == source_id))
     note = tables.notes.c
     connection.execute(

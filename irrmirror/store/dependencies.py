@@ -1,4 +1,4 @@
-"""What each transaction claimed about other repositories."""
+"""What each transaction claimed about other repositories, if its verdict took that up."""
 
 from collections.abc import Sequence
 from datetime import timedelta

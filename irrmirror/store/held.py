@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from typing import NamedTuple
 
 from sqlalchemy import Connection, Table, and_, bindparam, delete, func, or_, select
@@ -15,6 +16,7 @@ from irrmirror.wire.envelope import Envelope, open_envelope
 class Signed(NamedTuple):
     envelope: Envelope
     signer: str | None = None  # the fingerprint of the repository's key, if that was checked
+    held_since: datetime | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,7 +28,7 @@ class Holding:
 
 
 _OF_SOURCE = held.c.source_id == bindparam("source_id")
-_PAGE = page_of(held, held.c.text).add_columns(held.c.signer)
+_PAGE = page_of(held, held.c.text).add_columns(held.c.signer, held.c.received_at)
 _new = insert(held)
 _ADD = _new.on_conflict_do_update(
     index_elements=list(held.primary_key),
@@ -60,8 +62,9 @@ def as_rows(source_id: int, arrivals: Sequence[Signed]) -> list[dict[str, object
             "digest": envelope.digest,
             "text": envelope.text,
             "signer": signer,
+            "received_at": datetime.now(UTC),
         }
-        for envelope, signer in arrivals
+        for envelope, signer, _ in arrivals
     ]
 
 
@@ -89,7 +92,9 @@ def page(
     last = first + count - 1
     limits = {"source_id": source_id, "first": first, "last": last, "count": count, "size": size}
     rows = connection.execute(_PAGE, limits)
-    return {row.sequence: Signed(open_envelope(row.text), row.signer) for row in rows}
+    return {
+        row.sequence: Signed(open_envelope(row.text), row.signer, row.received_at) for row in rows
+    }
 
 
 def disown(

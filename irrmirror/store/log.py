@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 from sqlalchemy import (
     Connection,
-    LargeBinary,
     any_,
     bindparam,
+    exists,
     extract,
     func,
     select,
@@ -19,6 +19,7 @@ from sqlalchemy import (
 )
 from sqlalchemy.dialects.postgresql import ARRAY
 
+from irrmirror.authorization import RULES_VERSION
 from irrmirror.store.database import driver_of
 from irrmirror.store.pages import page_of
 from irrmirror.store.sources import SourceState
@@ -45,6 +46,10 @@ class Entry(NamedTuple):
     maintainers: list[str]
     text: bytes
     countersignature: bytes
+    time: datetime | None = None  # at which it was judged, if that is not its label's timestamp
+    signed_at: datetime | None = None  # the submitter's timestamp
+    signer: str | None = None
+    rules: int = RULES_VERSION
 
     @property
     def passed(self) -> bool:
@@ -66,11 +71,6 @@ _DIGESTS = union_all(
 _TIMESTAMP = select(log.c.timestamp).where(_OF_SOURCE, log.c.sequence == bindparam("sequence"))
 _VERDICTS = select(log.c.sequence, log.c.outcome, log.c.reason).where(
     _OF_SOURCE, log.c.sequence == _NUMBERS
-)
-_CARRIERS = (
-    select(log.c.submission, func.min(log.c.sequence).label("sequence"))
-    .where(_OF_SOURCE, log.c.submission == any_(bindparam("digests", type_=ARRAY(LargeBinary))))
-    .group_by(log.c.submission)
 )
 
 
@@ -189,14 +189,14 @@ def timestamp(connection: Connection, source_id: int, sequence: int) -> datetime
     return connection.execute(_TIMESTAMP, where).scalar_one_or_none()
 
 
-def last_allowed_by(
-    connection: Connection, source_id: int, maintainer: str, at: int
-) -> datetime | None:
-    """A scan of the log, which only an attempt at `auth-override` calls for."""
-    statement = select(func.max(log.c.timestamp)).where(
-        log.c.source_id == source_id, log.c.sequence <= at, any_(log.c.maintainers) == maintainer
-    )
-    return connection.execute(statement).scalar_one_or_none()
+def processed_at(connection: Connection, source_id: int, sequence: int) -> datetime | None:
+    entry = log.c.source_id == source_id, log.c.sequence == sequence
+    return connection.execute(select(log.c.processed_at).where(*entry)).scalar_one_or_none()
+
+
+def has_marked(connection: Connection, source_id: int) -> bool:
+    marked = log.c.outcome != Outcome.APPLIED.value, log.c.outcome == Outcome.MARKED.value
+    return bool(connection.scalar(select(exists().where(log.c.source_id == source_id, *marked))))
 
 
 def verdicts(
@@ -205,11 +205,3 @@ def verdicts(
     """For those of `sequences` that are in the log: why each failed, or None if it passed."""
     rows = connection.execute(_VERDICTS, {"source_id": source_id, "sequences": list(sequences)})
     return {row.sequence: None if row.outcome == Outcome.APPLIED else row.reason for row in rows}
-
-
-def carriers(
-    connection: Connection, source_id: int, digests: Collection[bytes], at: int
-) -> dict[bytes, int]:
-    """The first entry that carried each of these submitted texts, for those that one did."""
-    rows = connection.execute(_CARRIERS, {"source_id": source_id, "digests": list(digests)})
-    return {row.submission: row.sequence for row in rows if row.sequence <= at}

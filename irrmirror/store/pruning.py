@@ -11,14 +11,19 @@ from irrmirror.store import changes, sources
 from irrmirror.store.locks import Lock
 from irrmirror.store.sources import SourceState
 from irrmirror.store.tables import dependencies, log
+from irrmirror.store.tables import sources as source_rows
 
 _SAME_OBJECT = "(later.source_id, later.class_name, later.key) = (v.source_id, v.class_name, v.key)"
+# While an object's last version is marked, verdicts read an earlier one, so all of them stay.
 _OUTDATED = f"""
     v.source_id = :id AND v.sequence <= :cut AND (
         (v.text IS NULL AND v.class_name <> ALL(:remembered))
         OR EXISTS (SELECT FROM versions AS later
                    WHERE {_SAME_OBJECT} AND later.source_id = :id AND later.serial IS NOT NULL
                      AND later.sequence > v.sequence AND later.sequence <= :cut))
+    AND (SELECT standing FROM versions AS later
+         WHERE {_SAME_OBJECT} AND later.source_id = :id AND later.sequence <= :cut
+         ORDER BY later.sequence DESC LIMIT 1) IS DISTINCT FROM 'marked'
 """
 _OLD_VERSIONS = text(f"""
     SELECT sequence, class_name, key, integrity, text FROM versions AS v WHERE {_OUTDATED}
@@ -34,6 +39,7 @@ _STEPS = [
         WHERE {_SAME_OBJECT} AND v.source_id = :id AND later.source_id = :id
           AND v.block IS NOT NULL AND v.sequence < later.sequence AND later.sequence <= :cut
           AND later.serial IS NOT NULL AND later.block IS NULL AND later.text IS NOT NULL
+          AND later.standing IS DISTINCT FROM 'marked'
           AND NOT EXISTS (SELECT FROM versions AS last
                           WHERE last.source_id = :id AND last.serial IS NOT NULL
                             AND (last.class_name, last.key) = (later.class_name, later.key)
@@ -46,7 +52,11 @@ _STEPS = [
     """UPDATE log SET text = '', countersignature = '', details = '{}',
                       reason = CASE WHEN outcome = 'applied' THEN '' ELSE reason END
        WHERE source_id = :id AND sequence > :pruned AND sequence <= :cut""",
-    "DELETE FROM dependencies WHERE source_id = :id AND sequence <= :cut",
+    # The last claim about each repository stays, since the next one must not go back behind it.
+    """DELETE FROM dependencies AS claim WHERE source_id = :id AND EXISTS (
+           SELECT FROM dependencies AS later
+           WHERE later.source_id = :id AND later.on_source = claim.on_source
+             AND later.sequence > claim.sequence AND later.sequence <= :cut)""",
 ]
 
 
@@ -66,7 +76,8 @@ def first_after(connection: Connection, source: SourceState, moment: datetime) -
 def first_depended_on(connection: Connection, source: SourceState) -> int | None:
     claim = dependencies.c
     about = claim.on_source == source.name, claim.on_sequence >= source.pruned
-    first = connection.scalar(select(func.min(claim.on_sequence)).where(*about))
+    is_logged = claim.source_id == source_rows.c.id, claim.sequence > source_rows.c.pruned
+    first = connection.scalar(select(func.min(claim.on_sequence)).where(*about, *is_logged))
     return None if first is None else int(first)
 
 

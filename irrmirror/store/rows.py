@@ -4,6 +4,7 @@ Written out by hand so that worker processes can do it, and because the driver's
 arrays takes longer than reading the object does.
 """
 
+from enum import StrEnum
 from struct import Struct, pack
 from zlib import crc32
 
@@ -13,13 +14,22 @@ from irrmirror.rpsl.records import Record, references
 HEADER = b"PGCOPY\n\xff\r\n\0" + bytes(8)
 TRAILER = b"\xff\xff"
 
-_COLUMNS, _TEXT_TYPE = 11, 25
+_COLUMNS, _TEXT_TYPE = 12, 25
 _NULL = pack("!i", -1)
 _length = Struct("!i").pack
 _bigint = Struct("!iq").pack
 _head = Struct("!hiiiiiI").pack
 _array_head = Struct("!iiiiii").pack
-_INTEGRITY = {each: _length(len(each)) + each.encode() for each in Integrity}
+
+
+class Standing(StrEnum):
+    """What verdicts have to know of a version, where its integrity does not tell it."""
+
+    PROTECTED = "protected"  # not `authorized`, but not doubtful, so RFC 2769 §5.3 does not apply
+    MARKED = "marked"  # its transaction failed; it is shown, and no verdict sees it
+
+
+_WORDS = {each: _length(len(each)) + each.encode() for each in (*Integrity, *Standing)}
 
 
 def sequence_field(sequence: int) -> bytes:
@@ -42,6 +52,7 @@ def row(
     serial: int | None = None,
     existed: bool = False,
     deleted: bool = False,
+    standing: Standing | None = None,
 ) -> bytes:
     obj, span = record.obj, record.span
     class_name, key = obj.class_name.encode(), record.key.encode()
@@ -57,7 +68,7 @@ def row(
         class_name,
         _length(len(key)),
         key,
-        _INTEGRITY[integrity],
+        _WORDS[integrity],
         _length(len(block)) if block else _NULL,
         block,
     ]
@@ -68,4 +79,5 @@ def row(
         array = b"".join([_length(len(name)) + name.encode() for name in names])  # all ASCII
         head = _array_head(20 + len(array), 1, 0, _TEXT_TYPE, len(names), 1)
         fields += (head, array, _length(len(obj.text)), obj.text)
+    fields.append(_WORDS[standing] if standing else _NULL)
     return b"".join(fields)

@@ -6,7 +6,7 @@ from datetime import datetime
 from sqlalchemy import Connection, bindparam, insert, select
 
 from irrmirror.errors import IrrmirrorError
-from irrmirror.store import log
+from irrmirror.store import summaries
 from irrmirror.store.sources import SourceState
 from irrmirror.store.tables import snapshots
 
@@ -43,7 +43,7 @@ def hiding(connection: Connection, source: SourceState, sequence: int) -> Snapsh
     known = of_source(connection, source.id)
     if sequence < source.pruned:
         moments = [each.timestamp for each in known if each.sequence == source.pruned]
-        moment = log.timestamp(connection, source.id, source.pruned) or moments[0]
+        moment = summaries.time_at(connection, source.id, source.pruned) or moments[0]
         return Snapshot(source.pruned, moment, None, None)
     return next((each for each in known if each.hides(sequence)), None)
 

@@ -41,6 +41,9 @@ class SourceState:
     pruned: int = 0
     pruned_serial: int = 0
     witnesses: int = 0
+    time: datetime | None = None
+    logged_at: datetime | None = None
+    restored: int | None = None
 
     def serial_for(self, wished: int | None, last: int | None = None) -> int:
         """The next serial to serve. It keeps to the source's own numbers for as long as it can."""
@@ -55,6 +58,17 @@ class SourceState:
     @property
     def started(self) -> bool:
         return self.timestamp is not None
+
+    @property
+    def unconfirmed(self) -> str | None:
+        """Why a source that this node issues must not go on yet, if it has been restored."""
+        if self.restored is None:
+            return None
+        return (
+            f"{self.name} has been restored from a backup, and issues nothing until a mirror has "
+            "confirmed its position, or its operator runs "
+            f"`irrmirror repository confirm {self.name}`"
+        )
 
     @property
     def known_current_at(self) -> datetime | None:

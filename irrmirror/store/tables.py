@@ -17,6 +17,7 @@ from sqlalchemy import (
     LargeBinary,
     MetaData,
     Numeric,
+    SmallInteger,
     Table,
     Text,
     TypeDecorator,
@@ -24,7 +25,7 @@ from sqlalchemy import (
 )
 from sqlalchemy.dialects.postgresql import ARRAY
 
-REVISION = "0001"
+REVISION = "0002"
 
 
 class Unsigned64(TypeDecorator[int]):
@@ -78,6 +79,9 @@ sources = Table(
     Column("pruned", Unsigned64, nullable=False, server_default="0"),  # history begins here
     Column("pruned_serial", BigInteger, nullable=False, server_default="0"),
     Column("witnesses", Integer, nullable=False, server_default="0"),  # see `origination.readiness`
+    Column("time", Moment),  # the latest of its labels
+    Column("logged_at", Moment),  # when `sequence` was processed; NULL if a snapshot brought it
+    Column("restored", Unsigned64),  # until a restore is confirmed: the last number that we knew
 )
 
 snapshots = Table(
@@ -88,6 +92,16 @@ snapshots = Table(
     Column("follows", Unsigned64),  # where the source stood before; history between is unknown
     Column("signed_by", Text),
     Column("imported_at", Moment, nullable=False, server_default=func.clock_timestamp()),
+    Column("summary", JSON),  # see `summaries`; NULL if the snapshot had none
+)
+
+snapshot_submissions = Table(
+    "snapshot_submissions",
+    metadata,
+    _source_key(),
+    Column("digest", LargeBinary, primary_key=True),
+    Column("sequence", Unsigned64, nullable=False),
+    Column("signed_at", Moment, nullable=False),
 )
 
 log = Table(
@@ -105,6 +119,10 @@ log = Table(
     Column("maintainers", ARRAY(Name), nullable=False),  # who allowed it, if it passed
     Column("text", LargeBinary, nullable=False),
     Column("countersignature", LargeBinary, nullable=False),
+    Column("time", Moment),  # at which it was judged; NULL if that is its label's
+    Column("signed_at", Moment),  # the submitter's timestamp
+    Column("signer", Name),  # the repository's key
+    Column("rules", SmallInteger, nullable=False, server_default="1"),  # their version
     Index("log_by_submission", "source_id", "submission"),
     Index("log_by_time", "source_id", "processed_at", "sequence"),
 )
@@ -120,6 +138,7 @@ dependencies = Table(
     Column("on_sequence", Unsigned64, nullable=False),
     Column("on_timestamp", Moment, nullable=False),
     Index("dependencies_by_target", "on_source", "on_sequence", "on_timestamp"),
+    Index("dependencies_in_order", "source_id", "on_source", "sequence"),
 )
 
 held = Table(
@@ -252,6 +271,7 @@ def versions_table(name: str, owner: MetaData, **options: Any) -> Table:
         Column("block", LargeBinary),  # see `Span.block`
         Column("refs", ARRAY(Name)),
         Column("text", LargeBinary),  # NULL for a deletion
+        Column("standing", Text),  # see `rows.Standing`
         **options,
     )
     row = table.c

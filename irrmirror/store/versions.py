@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from decimal import Decimal
+from functools import lru_cache
 from itertools import chain
 from typing import NamedTuple
 
@@ -30,6 +31,7 @@ from irrmirror.rpsl.records import Record
 from irrmirror.rpsl.schema import CLASSES
 from irrmirror.store import rows
 from irrmirror.store.database import driver_of, fetch
+from irrmirror.store.rows import Standing
 from irrmirror.store.sources import SourceState
 from irrmirror.store.tables import log, snapshots, versions
 
@@ -43,6 +45,7 @@ class NewVersion:
     integrity: Integrity
     existed: bool
     deleted: bool
+    standing: Standing | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -66,6 +69,7 @@ class Row(NamedTuple):
     block: bytes | None
     refs: list[str] | None
     text: bytes | None
+    standing: str | None
 
     @property
     def id(self) -> ObjectId:
@@ -80,10 +84,15 @@ _ROWS = (
 # These two are on every transaction's way. As loops over the keys, they leave the planner no
 # choice that could go wrong while a source outgrows its statistics.
 _NEWEST = """
-    LATERAL (SELECT sequence, integrity, text FROM versions
+    LATERAL (SELECT sequence, integrity, standing, text FROM versions
              WHERE source_id = {id} AND class_name = wanted.class_name AND key = wanted.key
-               AND sequence <= %(at)s::numeric ORDER BY sequence DESC LIMIT 1) AS newest
+               AND sequence <= %(at)s::numeric {visible} ORDER BY sequence DESC LIMIT 1) AS newest
     WHERE text IS NOT NULL
+"""
+# A snapshot says what there is, so a marked version that it has left in place counts.
+_NOT_MARKED = """
+    AND (standing IS DISTINCT FROM 'marked' OR sequence < (
+        SELECT max(sequence) FROM snapshots WHERE source_id = {id} AND sequence <= %(at)s::numeric))
 """
 _AS_OF = f"""
     SELECT class_name, key, newest.*
@@ -116,22 +125,26 @@ _is_later_version = and_(
 
 
 def as_of(
-    connection: Connection, source: SourceState, ids: Collection[ObjectId], at: int
+    connection: Connection,
+    source: SourceState,
+    ids: Collection[ObjectId],
+    at: int,
+    with_marked: bool = True,
 ) -> dict[ObjectId, Version]:
-    """Those of `ids` that existed at sequence number `at`."""
+    """Return those of `ids` that existed at sequence number `at`."""
     # No object has a key with a comma, which spares us the driver's slow way with arrays.
     if not (wanted := [each for each in ids if "," not in each.key]):
         return {}
     classes, keys = map(",".join, zip(*wanted, strict=True))
     where = {"classes": classes, "keys": keys, "at": at}
-    found = fetch(connection, _AS_OF.format(id=source.id), where)
+    found = fetch(connection, _for_source(_AS_OF, source.id, with_marked), where)
     return {each.id: each for each in (_version(source, *row) for row in found)}
 
 
 def in_blocks(
     connection: Connection, source: SourceState, blocks: Mapping[str, Collection[bytes]], at: int
 ) -> list[tuple[bytes, Version]]:
-    """For some classes, the objects in some blocks of one width."""
+    """Return, for a verdict, the objects of some classes in some blocks of one width."""
     if not (wanted := {name: each for name, each in blocks.items() if each}):
         return []
     where = {
@@ -140,15 +153,28 @@ def in_blocks(
         "widths": [len(next(iter(each))) for each in wanted.values()],
         "at": at,
     }
-    found = fetch(connection, _IN_BLOCKS.format(id=source.id), where)
+    found = fetch(connection, _for_source(_IN_BLOCKS, source.id, with_marked=False), where)
     return [(block, _version(source, *row)) for block, *row in found]
 
 
+@lru_cache(maxsize=256)
+def _for_source(statement: str, source_id: int, with_marked: bool) -> str:
+    visible = "" if with_marked else _NOT_MARKED.format(id=source_id)
+    return statement.format(id=source_id, visible=visible)
+
+
 def _version(
-    source: SourceState, class_name: str, key: str, sequence: Decimal, integrity: str, text: bytes
+    source: SourceState,
+    class_name: str,
+    key: str,
+    sequence: Decimal,
+    integrity: str,
+    standing: str | None,
+    text: bytes,
 ) -> Version:
-    object_id = ObjectId(class_name, key)
-    return Version(source.name, object_id, RpslObject(text), int(sequence), Integrity(integrity))
+    object_id, level = ObjectId(class_name, key), Integrity(integrity)
+    is_doubtful = level is not Integrity.AUTHORIZED and standing != Standing.PROTECTED
+    return Version(source.name, object_id, RpslObject(text), int(sequence), level, is_doubtful)
 
 
 def _ids(
@@ -165,6 +191,10 @@ def in_block_of(
     return _ids(
         connection, _BETWEEN_BLOCKS, source_id=source_id, class_name=class_name, at=at, **ends
     )
+
+
+def of_class(connection: Connection, source_id: int, class_name: str, at: int) -> list[ObjectId]:
+    return _ids(connection, _OF_CLASS, source_id=source_id, class_name=class_name, at=at)
 
 
 def referring(
@@ -202,10 +232,11 @@ def keys_beginning(
 
 def everything(
     connection: Connection, source_id: int, at: int
-) -> Iterator[tuple[str, str, str, bytes]]:
-    """Class, key, integrity and text of each object at `at`, in order, streamed."""
+) -> Iterator[tuple[str, str, str, str | None, bytes]]:
+    """Yield the class, key, integrity, standing and text of each object at `at`, in order."""
+    row = versions.c
     statement = (
-        select(versions.c.class_name, versions.c.key, versions.c.integrity, versions.c.text)
+        select(row.class_name, row.key, row.integrity, row.standing, row.text)
         .where(*_current(source_id, at))
         .order_by(versions.c.class_name, versions.c.key)
         .execution_options(yield_per=1000)
@@ -255,6 +286,7 @@ def _row(source_id: int, new: NewVersion) -> bytes:
         new.serial,
         new.existed,
         new.deleted,
+        new.standing,
     )
 
 

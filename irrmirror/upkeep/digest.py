@@ -12,7 +12,7 @@ from irrmirror.wire.envelope import text_digest
 def object_lines(
     connection: Connection, source_id: int, at: int, left_out: Collection[str]
 ) -> Iterator[bytes]:
-    for class_name, key, _, text in versions.everything(connection, source_id, at):
+    for class_name, key, *_, text in versions.everything(connection, source_id, at):
         if class_name not in left_out:
             yield f"{class_name} {key} {object_digest(text)}\n".encode()
 
