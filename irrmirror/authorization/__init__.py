@@ -1,8 +1,17 @@
 """May this change be made, given this view of the past? Origin and mirrors ask the same code.
 
-`past` is all that a check may look at, and an `overlay` adds what is not stored yet. `changes`
-turns a transaction's objects, after `overrides`, into additions, modifications and deletions.
-`maintainers` says who has shown the right `credentials`, and one of the `rule_sets` says who has
-to: `mnt_by`, or `rfc2725` with its `hierarchy`, `reclaim` and `referral`. The answer is one of
-`findings`.
+`rule_sets.authorize` is the one entry, and it never sees a label: only the `past`, the `changes`
+that the objects make after `overrides`, and the submitter's `credentials`. It takes three steps.
+
+1. `statements`: does the signed text say for which source and when it is meant?
+2. Each change needs consent. `maintainers` says who has given it, and a rule set says who has to:
+   `mnt_by`, or `rfc2725` with its `hierarchy`, `additions`, `reclaim` and `referral`. An `overlay`
+   holds the changes so far.
+3. `guards` compare the repository before and after, so that nobody loses a right who has not
+   signed. `names` has those for maintainers and keys that others refer to.
+
+The answers are `findings`.
 """
+
+# The log notes it with each verdict. Raise it whenever some verdict may come out otherwise.
+RULES_VERSION = 2

@@ -29,6 +29,15 @@ class Credentials:
             except OpenPgpError as error:
                 self.unreadable = f"a signature cannot be read: {error}"
 
+    @property
+    def password_claims(self) -> list[Name]:
+        return sorted(self._claims)
+
+    @property
+    def issuers(self) -> set[str]:
+        """The IDs of the keys that the signatures say they were made with."""
+        return {signature.issuer_key_id for signature in self._signatures}
+
     def claims_password(self, maintainer: Name) -> bool:
         return maintainer in self._claims
 

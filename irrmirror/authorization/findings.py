@@ -1,7 +1,7 @@
 """The answers: who allowed a change, or why nobody did, and how answers combine."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import NamedTuple
 
@@ -25,6 +25,7 @@ class Allowed:
     grants: tuple[Grant, ...] = ()
     integrity: Integrity = Integrity.AUTHORIZED
     note: str | None = None
+    is_doubtful: bool = False  # so is the version that the change leaves
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,18 +38,18 @@ Finding = Allowed | Refused
 
 
 def unchecked(what: str) -> Allowed:
-    """RFC 2769 §7.5."""
+    """Give the benefit of the doubt (RFC 2769 §7.5). Only an addition can come to this."""
     note = f"{what} cannot be checked, as the dependency is older than our snapshot"
-    return Allowed(integrity=Integrity.NO_AUTH, note=note)
+    return Allowed(integrity=Integrity.NO_AUTH, note=note, is_doubtful=True)
 
 
 def resting_on(finding: Finding, *versions: Version) -> Finding:
     """RFC 2769 §5.3: a change is `authorized` only if every object needed to allow it is."""
-    doubtful = [each for each in versions if each.integrity is not Integrity.AUTHORIZED]
-    if isinstance(finding, Refused) or not doubtful:
+    lowered = [version for version in versions if version.integrity is not Integrity.AUTHORIZED]
+    if isinstance(finding, Refused) or not lowered:
         return finding
-    note = finding.note or f"it rests on {doubtful[0].id}, which is {doubtful[0].integrity}"
-    return Allowed(finding.grants, Integrity.NO_AUTH, note)
+    note = finding.note or f"it rests on {lowered[0].id}, which is {lowered[0].integrity}"
+    return replace(finding, integrity=Integrity.NO_AUTH, note=note)
 
 
 def any_of(findings: Iterable[Finding], separator: str = "; ", best: bool = False) -> Finding:
@@ -72,9 +73,11 @@ def all_of(findings: Iterable[Finding]) -> Finding:
     for finding in findings:
         if isinstance(finding, Refused):
             return finding
-        integrity = lowest(together.integrity, finding.integrity)
         together = Allowed(
-            together.grants + finding.grants, integrity, together.note or finding.note
+            together.grants + finding.grants,
+            lowest(together.integrity, finding.integrity),
+            together.note or finding.note,
+            together.is_doubtful or finding.is_doubtful,
         )
     return together
 

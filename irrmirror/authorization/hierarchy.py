@@ -4,8 +4,10 @@ A search starts at the root repository and goes from less to more specific objec
 `delegated` it moves to the repositories named there.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from enum import Enum, auto
+from typing import TypeVar
 
 from irrmirror.authorization.findings import Finding, Refused, some, unchecked
 from irrmirror.authorization.past import Past, Version, View
@@ -16,7 +18,16 @@ from irrmirror.rpsl.numbers import Span
 
 ROOT = "ROOT"
 AS_CLASSES = ("as-block", "aut-num")
+POINTER = ObjectId("repository", ROOT)  # its `delegated` names the repository above
 INETNUM_OF = {"route": "inetnum", "route6": "inet6num"}
+
+
+class Start(Enum):
+    """Where a search may begin if no pointer names a root. ROOT and the source always may."""
+
+    ANYWHERE = auto()  # in whichever repository has the widest object
+    ELSEWHERE_IF_NEEDED = auto()  # the same, but only if the source has no covering object
+    NOWHERE_ELSE = auto()
 
 
 class SearchError(Exception):
@@ -41,10 +52,23 @@ def _breadth(version: Version) -> tuple[int, bool]:
     return version.span.size, version.id.class_name == "as-block"
 
 
+_Subject = TypeVar("_Subject")
+
+
+def searching(rule: Callable[[_Subject], Finding], subject: _Subject) -> Finding:
+    """Apply a rule that searches the hierarchy, which may end where we cannot see."""
+    try:
+        return rule(subject)
+    except SearchError as error:
+        return error.finding
+
+
 class Hierarchy:
-    def __init__(self, past: Past, draft: View, ends_quietly: bool = False) -> None:
+    def __init__(self, past: Past, draft: View, start: Start, ends_quietly: bool = False) -> None:
         """With `ends_quietly`, a search that is delegated out of sight keeps what it has found."""
+        self._start = start
         self._ends_quietly = ends_quietly
+        self.source = past.source
         self._past = past
         self._draft = draft
         self._preference = {name: place for place, name in enumerate(past.views)}
@@ -92,7 +116,7 @@ class Hierarchy:
         RFC 2725 §9.8: they can be in any repository that the search for the addresses touches.
         """
         names = list(dict.fromkeys([self._past.source, *addresses.repositories]))
-        if not addresses.found:
+        if not addresses.found and self._start is not Start.NOWHERE_ELSE:
             names += [
                 name for name in self._holding([class_name], span, without) if name not in names
             ]
@@ -151,8 +175,10 @@ class Hierarchy:
         if root := self._declared_root():
             return [root]
         widest = self._holding(classes, span, without)
-        if own in widest and self._past.rivals is not None:
-            widest = {n: v for n, v in widest.items() if n == own or n in self._past.rivals}
+        if self._start is Start.NOWHERE_ELSE or (
+            self._start is Start.ELSEWHERE_IF_NEEDED and own in widest
+        ):
+            widest = {name: top for name, top in widest.items() if name in (own, ROOT)}
         if not widest:
             if unknown := [name for name, view in self._past.views.items() if view is None]:
                 raise SearchError(unchecked(f"the hierarchy in {unknown[0]}"))
@@ -170,14 +196,13 @@ class Hierarchy:
         return {name: chain[0] for name, chain in chains.items() if chain}
 
     def _declared_root(self) -> str | None:
-        chain = [self._past.source]
-        while pointer := self.view(chain[-1]).get(ObjectId("repository", ROOT)):
-            named = delegates(pointer)[:1]
-            if not named:
-                break
+        """Follow the pointers upwards. The source's own counts as it was before the transaction."""
+        chain, pointer = [self._past.source], self._past.own.get(POINTER)
+        while pointer and (named := delegates(pointer)[:1]):
             if named[0] in chain:
                 return chain[-1]
             if not self._visible(pointer, named):
                 break
             chain += named
+            pointer = self.view(chain[-1]).get(POINTER)
         return chain[-1] if len(chain) > 1 else None

@@ -6,6 +6,7 @@ to either takes effect with the next transaction.
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 from irrmirror.authorization.changes import Change
 from irrmirror.authorization.credentials import Credentials
@@ -23,11 +24,21 @@ from irrmirror.errors import quoted
 from irrmirror.rpsl import auth
 from irrmirror.rpsl.errors import RpslError
 from irrmirror.rpsl.keys import ObjectId, parse_key
+from irrmirror.rpsl.records import reference
 from irrmirror.trust.certificates import read_certificate
-from irrmirror.trust.packets import OpenPgpError
+from irrmirror.trust.packets import OpenPgpError, key_ids
 from irrmirror.trust.verification import Verified
 
 MAX_CONTACTS = 100  # persons and roles that one maintainer takes `auth` from
+_AUTHENTICATING = ("mntner", "key-cert", "person", "role")
+
+
+def owners_of(version: Version) -> list[Name]:
+    """Return an object's `mnt-by`. A maintainer without one answers for itself."""
+    owners = version.names("mnt-by")
+    if not owners and version.id.class_name == "mntner":
+        return [Name(version.source, version.id.key)]
+    return owners
 
 
 class Maintainers:
@@ -36,9 +47,13 @@ class Maintainers:
         self._credentials = credentials
         self._findings: dict[Name, Finding] = {}
         self._created: dict[ObjectId, Version] = {}
-        for change in changes:
-            if change.after and not change.before and not past.own.get(change.after.id):
-                self._created.setdefault(change.after.id, change.after)
+        for new in (change.after for change in changes if change.after and not change.before):
+            if new.id.class_name in _AUTHENTICATING and not past.own.get(new.id):
+                self._created.setdefault(new.id, new)
+
+    def without_new_ones(self) -> "Maintainers":
+        """Return the maintainers as they authenticate without what the transaction creates."""
+        return Maintainers(self._past, [], self._credentials) if self._created else self
 
     def created(self) -> dict[Name, Version]:
         """The maintainers that this transaction brings into being."""
@@ -67,6 +82,41 @@ class Maintainers:
             return Refused(reason, maintainers=tuple(ordered))
         return finding
 
+    def own(self, version: Version) -> bool:
+        """Whether one of an object's own maintainers has authenticated."""
+        return isinstance(self.one_of(owners_of(version), "its mnt-by"), Allowed)
+
+    def exists(self, name: Name) -> bool:
+        """Whether there is such a maintainer. One in another repository is taken to exist."""
+        return name.source != self._past.source or isinstance(self._find("mntner", name), Version)
+
+    def any_registered(self, named: Iterable[Name]) -> Finding:
+        """The consent of any maintainer at all (RFC 2725 §9.6). Those `named` are asked first."""
+        role = "the repository, as the object has no mnt-by"
+        claimed = [name for name in self._credentials.password_claims if self.exists(name)]
+        consent = self.one_of([*named, *claimed], role)
+        if isinstance(consent, Refused):
+            consent = self.one_of(self._holders_of_the_signing_keys, role)
+        if isinstance(consent, Refused):
+            return Refused(
+                "an object without mnt-by is deleted only by a registered maintainer; sign with "
+                "its key, or name it in a mnt-by of the deletion and give its password"
+            )
+        return consent
+
+    @cached_property
+    def _holders_of_the_signing_keys(self) -> list[Name]:
+        source, own = self._past.source, self._past.own
+        issuers = self._credentials.issuers
+        keys = [
+            key_cert.id.key
+            for key_cert in (own.of_class("key-cert") if issuers else ())
+            if not issuers.isdisjoint(key_ids(key_cert.certif))
+        ]
+        wanted = [reference("auth", name) for key in keys for name in (key, f"{source}::{key}")]
+        holders = own.referring(wanted) if wanted else ()
+        return [Name(source, each.id.key) for each in holders if each.id.class_name == "mntner"]
+
     def authenticate(self, name: Name) -> Finding:
         if name not in self._findings:
             found = self._find("mntner", name)
@@ -87,7 +137,7 @@ class Maintainers:
             return Refused(f"{quoted(str(name))} cannot be the name of a {class_name}")
         if name.source not in self._past.views:
             return Refused(f"{name} is in {name.source}, {self._past.invisible}")
-        if name.source == self._past.source and class_name in self._past.private_classes:
+        if self._past.is_private(name.source, class_name):
             return Refused(f"{object_id} is private, so no mirror could check its auth")
         view = self._past.consult(name.source)
         if view is None:

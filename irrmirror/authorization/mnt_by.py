@@ -1,12 +1,12 @@
 """The `mnt-by` rule set: every object answers to its own maintainers, with no hierarchy."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from dataclasses import replace
 
 from irrmirror.authorization.changes import Change
 from irrmirror.authorization.findings import Allowed, Finding, Refused, resting_on
-from irrmirror.authorization.maintainers import Maintainers
-from irrmirror.authorization.past import Name, Version
+from irrmirror.authorization.maintainers import Maintainers, owners_of
+from irrmirror.authorization.past import Name, Version, names
 from irrmirror.rpsl.integrity import Integrity
 
 
@@ -14,16 +14,6 @@ class MntByRules:
     def __init__(self, maintainers: Maintainers) -> None:
         self._maintainers = maintainers
         self._referrals = _referrals(maintainers)
-
-    def check_all(self, changes: Sequence[Change]) -> list[Finding]:
-        return [self._check(change) for change in changes]
-
-    def _check(self, change: Change) -> Finding:
-        if change.before:
-            return self.may_change(change.before, change.after)
-        if change.after:
-            return self.may_add(change.after)
-        return Refused("there is no such object to delete")
 
     def may_add(self, new: Version) -> Finding:
         """RFC 2725 §9.6."""
@@ -40,21 +30,21 @@ class MntByRules:
                 return referral
         return self._maintainers.one_of(owners, "its mnt-by")
 
-    def may_change(self, existing: Version, after: Version | None) -> Finding:
+    def may_change(self, existing: Version, change: Change) -> Finding:
         """RFC 2725 §9.10."""
-        if is_controlled(existing):
-            owners = existing.names("mnt-by") or [Name(existing.source, existing.id.key)]
+        if owners := owners_of(existing):
             consent = self._maintainers.one_of(owners, "the existing object's mnt-by")
+            if isinstance(consent, Allowed) and existing.is_doubtful:
+                consent = replace(consent, is_doubtful=True)
             return resting_on(consent, existing)
         # §9.1: an object without mnt-by is under nobody's control.
-        if after is None:
-            return Allowed(integrity=Integrity.NO_AUTH, note="the object had no mnt-by")
-        return self.may_add(after)
-
-
-def is_controlled(existing: Version) -> bool:
-    """A maintainer without `mnt-by` still answers for itself."""
-    return bool(existing.names("mnt-by")) or existing.id.class_name == "mntner"
+        if change.after:
+            return self.may_add(change.after)
+        named = names(change.record.obj, "mnt-by", existing.source)
+        consent = self._maintainers.any_registered(named)
+        if isinstance(consent, Refused):
+            return consent
+        return replace(consent, integrity=Integrity.NO_AUTH, note="the object had no mnt-by")
 
 
 def _referrals(maintainers: Maintainers) -> dict[Name, Finding]:

@@ -69,6 +69,10 @@ class Overlay:
         ours = [v for v in self._present(ids) if not set(references(v.obj)).isdisjoint(wanted)]
         return self._over(self._base.referring(wanted), ours)
 
+    def of_class(self, class_name: str) -> Iterator[Version]:
+        ids = (object_id for object_id in self._changed if object_id.class_name == class_name)
+        return self._over(self._base.of_class(class_name), list(self._present(ids)))
+
     def last_active(self, maintainer: str) -> datetime | None:
         moments = self.activity.get(maintainer), self._base.last_active(maintainer)
         return max(filter(None, moments), default=None)

@@ -1,7 +1,7 @@
 """The repositories as one transaction may see them (RFC 2769 §7.3 step 7)."""
 
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from functools import cached_property
 from typing import NamedTuple, Protocol
@@ -20,7 +20,8 @@ class Version:
     id: ObjectId
     obj: RpslObject
     sequence: int
-    integrity: Integrity
+    integrity: Integrity  # what is shown; the repository can lower it, so it gives no right
+    is_doubtful: bool = False  # it came in unchecked, so RFC 2769 §5.3 applies to it
 
     @cached_property
     def span(self) -> Span:
@@ -58,8 +59,10 @@ class View(Protocol):
     def referring(self, references: Collection[str], /) -> Iterable[Version]:
         """The objects that have any of these entries in the inverse index."""
 
+    def of_class(self, class_name: str) -> Iterable[Version]: ...
+
     def last_active(self, maintainer: str) -> datetime | None:
-        """The time of the last transaction in our log that this maintainer allowed."""
+        """The time of the last transaction that we know this maintainer to have allowed."""
 
 
 class Name(NamedTuple):
@@ -84,13 +87,14 @@ def names(obj: RpslObject, attribute: str, home: str) -> list[Name]:
 @dataclass(frozen=True)
 class Past:
     source: str
-    # The source itself, then the others from most to least preferred. None stands for a moment
-    # that our history lacks.
+    # The source itself, then the others from most to least preferred. None stands for a
+    # repository that we cannot see, and occurs only in what `without_stand_ins` returns.
     views: Mapping[str, View | None]
-    # A repository that is still working out its dependencies sees all that it mirrors. Only these
-    # of them may outrank its own objects. On a mirror, any dependency may.
-    rivals: Collection[str] | None = None
-    private_classes: Collection[str] = ()
+    private_classes: Mapping[str, Collection[str]] = field(default_factory=dict)  # by repository
+    # The repositories for which our snapshot stands in, as the number named is from before it.
+    stand_ins: Collection[str] = ()
+    # A repository that is still working out its dependencies sees all that it may depend on.
+    is_draft: bool = False
     consulted: dict[str, None] = field(default_factory=dict)
 
     @property
@@ -102,9 +106,16 @@ class Past:
     @property
     def invisible(self) -> str:
         """Why a repository is not among the views, as the end of a sentence."""
-        if self.rivals is None:
-            return "which no auth-dependency names"
-        return "which this repository has no copy of"
+        if self.is_draft:
+            return "which this repository has no copy of, or does not list in depends_on"
+        return "which no auth-dependency names"
+
+    def is_private(self, source: str, class_name: str) -> bool:
+        return class_name in self.private_classes.get(source, ())
+
+    def without_stand_ins(self) -> "Past":
+        views = {n: None if n in self.stand_ins else view for n, view in self.views.items()}
+        return replace(self, views=views)
 
     def consult(self, name: str) -> View | None:
         """A visible repository, noting that the verdict now depends on it."""

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 from functools import lru_cache
+from itertools import takewhile
 
 from irrmirror.authorization.findings import Allowed, Finding, Refused, all_of, any_of, resting_on
-from irrmirror.authorization.hierarchy import INETNUM_OF, Hierarchy, delegates
+from irrmirror.authorization.hierarchy import INETNUM_OF, Hierarchy, Start, delegates
 from irrmirror.authorization.maintainers import Maintainers
-from irrmirror.authorization.past import Version
+from irrmirror.authorization.past import Past, Version, View
 from irrmirror.rpsl.errors import RpslError
 from irrmirror.rpsl.numbers import PrefixRange
 from irrmirror.rpsl.rights import parse_reclaim
@@ -51,38 +52,72 @@ def reaches(holder: Version, target: Version) -> bool:
     )
 
 
-class Reclaiming:
-    def __init__(self, hierarchy: Hierarchy, maintainers: Maintainers) -> None:
-        self._hierarchy = hierarchy
+class Lenders:
+    """Finds who reclaims an object. A reclaim counts as it stood before the transaction."""
+
+    def __init__(self, past: Past, maintainers: Maintainers) -> None:
+        # Quietly, or a borrower could get away from its lender by delegating to nowhere.
+        self._hierarchy = Hierarchy(past, past.own, Start.NOWHERE_ELSE, ends_quietly=True)
         self._maintainers = maintainers
 
-    def by_a_lender(self, target: Version) -> Finding | None:
+    def consent(self, target: Version) -> Finding | None:
         """§9.10: the consent of a less specific object that reclaims `target`, if there is one."""
         holders = [holder for holder in self._above(target) if reaches(holder, target)]
-        if not holders:
-            return None
-        return any_of(
-            resting_on(
-                self._maintainers.one_of(
-                    each.names("mnt-by"), f"the mnt-by of {each}, which reclaims it"
-                ),
-                each,
-            )
-            for each in holders
-        )
+        return any_of(map(self._consent_of, holders)) if holders else None
 
-    def takes_no_autonomy(self, before: Version | None, after: Version) -> Finding:
-        """§9.5: whoever widens a reclaim has to control already all that it newly reaches."""
-        unchanged = before and all(
-            before.obj.values(name) == after.obj.values(name) for name in ("reclaim", "no-reclaim")
-        )
-        if unchanged or "reclaim" not in after.obj:
+    def _consent_of(self, holder: Version) -> Finding:
+        role = f"the mnt-by of {holder}, which reclaims it"
+        return resting_on(self._maintainers.one_of(holder.names("mnt-by"), role), holder)
+
+    def _above(self, target: Version) -> list[Version]:
+        class_name = target.id.class_name
+        if class_name in ("as-block", "aut-num"):
+            path = self._hierarchy.path(["as-block"], target.span)
+        elif class_name in _BELOW:
+            path = self._hierarchy.path([INETNUM_OF.get(class_name, class_name)], target.span)
+        else:
+            return []
+        found = path.found
+        if class_name in INETNUM_OF:
+            found = self._hierarchy.routes(class_name, target.span, path, target.id) + found
+        # A repository that the space is delegated to has not asked the owners who stay behind.
+        upstream = takewhile(lambda name: name != target.source, path.repositories)
+        allowed = {target.source, *upstream}
+        return [holder for holder in found if holder.source in allowed]
+
+
+def may_take_autonomy(before: Version | None, after: Version) -> bool:
+    return "reclaim" in after.obj or (before is not None and "no-reclaim" in before.obj)
+
+
+class Autonomy:
+    """§9.5: whoever widens a reclaim has to control already all that it newly reaches."""
+
+    def __init__(self, past: Past, afterwards: View, maintainers: Maintainers) -> None:
+        self._past = past
+        self._hierarchy = Hierarchy(past, afterwards, Start.NOWHERE_ELSE)
+        self._maintainers = maintainers
+        self._lenders = Lenders(past, maintainers)
+
+    def check(self, before: Version | None, after: Version) -> Finding:
+        """Compare a holder before the transaction and after it."""
+        # Whoever takes an object from its maintainers does not get their reclaim with it.
+        inherited = before if before and self._maintainers.own(before) else None
+        if inherited and all(
+            inherited.obj.values(name) == after.obj.values(name)
+            for name in ("reclaim", "no-reclaim")
+        ):
             return Allowed()
         for target in self._below(after):
-            if reaches(after, target) and not (before and reaches(before, target)):
-                was_exempt = bool(before and _lists(before, "no-reclaim", target))
-                if isinstance(consent := self._controls(target, was_exempt), Refused):
-                    return Refused(f"its reclaim would newly reach {target}: {consent.reason}")
+            was_exempt = bool(before and _lists(before, "no-reclaim", target))
+            if reaches(after, target) and not (inherited and reaches(inherited, target)):
+                effect = "its reclaim would newly reach"
+            elif was_exempt and not _lists(after, "no-reclaim", target):
+                effect = "its no-reclaim would no longer protect"
+            else:
+                continue
+            if isinstance(consent := self._controls(target, was_exempt), Refused):
+                return Refused(f"{effect} {target}: {consent.reason}")
         return Allowed()
 
     def _controls(self, target: Version, was_exempt: bool) -> Finding:
@@ -93,24 +128,15 @@ class Reclaiming:
             consent = all_of(self._maintainers.one_of([owner], role) for owner in owners)
         else:
             consent = self._maintainers.one_of(owners, role)
-        if isinstance(consent, Refused) and isinstance(lender := self.by_a_lender(target), Allowed):
-            return lender
+        if isinstance(consent, Refused) and isinstance(self._lenders.consent(target), Allowed):
+            return Allowed()
         return consent
 
-    def _above(self, target: Version) -> list[Version]:
-        class_name = target.id.class_name
-        if class_name in INETNUM_OF:
-            addresses = self._hierarchy.path([INETNUM_OF[class_name]], target.span)
-            return (
-                self._hierarchy.routes(class_name, target.span, addresses, target.id)
-                + addresses.found
-            )
-        if class_name in ("as-block", "aut-num"):
-            return self._hierarchy.path(["as-block"], target.span).found
-        return self._hierarchy.path([class_name], target.span).found if class_name in _BELOW else []
-
     def _below(self, holder: Version) -> Iterator[Version]:
-        """In its own repository, and in the visible ones to which any of its space is delegated."""
+        """Yield what lies within `holder` and outlasts the transaction, as it was before.
+
+        It is sought in the source, and in the visible repositories that the space is delegated to.
+        """
         names = [holder.source]
 
         def follow(version: Version) -> None:
@@ -118,8 +144,12 @@ class Reclaiming:
             names.extend([name for name in visible if name not in names])
 
         follow(holder)
+        own = self._past.own
         for name in names:  # grows as it is walked
             for class_name in _BELOW.get(holder.id.class_name, ()):
                 for version in self._hierarchy.view(name).within(class_name, holder.span):
                     follow(version)
-                    yield version
+                    is_written_now = name == holder.source and version.sequence > own.sequence
+                    earlier = own.get(version.id) if is_written_now else version
+                    if earlier and earlier.id != holder.id:
+                        yield earlier

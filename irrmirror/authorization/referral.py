@@ -4,14 +4,16 @@ from datetime import datetime, timedelta
 
 from irrmirror.authorization.findings import Allowed, Finding, Refused
 from irrmirror.authorization.maintainers import Maintainers
-from irrmirror.authorization.past import Name, Past, Version, View
+from irrmirror.authorization.past import Name, Past, Version
 from irrmirror.rpsl import auth
 from irrmirror.rpsl.errors import RpslError
-from irrmirror.rpsl.records import reference
+from irrmirror.rpsl.integrity import rank
+from irrmirror.rpsl.objects import RpslObject
 from irrmirror.rpsl.times import parse_date
 
 OVERRIDE_PERIOD = timedelta(days=60)
-_BESIDE_THE_POINT = ("auth-override", "changed", "last-modified")
+BY_OVERRIDE = "its referral-by, by auth-override"
+_BESIDE_THE_POINT = ("auth-override", "changed", "last-modified", "integrity")
 
 
 def keeps_its_referrer(before: Version, after: Version, maintainers: Maintainers) -> Finding:
@@ -25,40 +27,48 @@ def keeps_its_referrer(before: Version, after: Version, maintainers: Maintainers
     return maintainers.one_of(others, "the new referral-by")
 
 
-def has_referred_nobody(maintainer: Version, repository: View) -> Finding:
-    spellings = maintainer.id.key, f"{maintainer.source}::{maintainer.id.key}"
-    for referred in repository.referring([reference("referral-by", each) for each in spellings]):
-        if referred.id != maintainer.id and referred.id.class_name == "mntner":
-            return Refused(f"{referred.id} still names it in referral-by")
+def has_true_referrers(before: Version | None, after: Version, maintainers: Maintainers) -> Finding:
+    """Judge a maintainer that is added: anew, or after it was deleted in the same transaction."""
+    referrers = after.names("referral-by")
+    if before and before.names("referral-by"):
+        return keeps_its_referrer(before, after, maintainers)
+    for name in referrers if len(referrers) > 1 else ():  # only "if more than one signature"
+        if isinstance(maintainers.authenticate(name), Refused):
+            return Refused(f"referral-by names {name}, which has not authenticated")
     return Allowed()
 
 
 def by_override(
-    before: Version,
-    after: Version | None,
-    maintainers: Maintainers,
-    past: Past,
-    now: datetime,
+    before: Version, after: Version | None, maintainers: Maintainers, past: Past, time: datetime
 ) -> Finding | None:
     """The referrer's say over a maintainer, or None if this change is not one where it has any."""
-    due = _override_date(before)
-    in_effect = due is not None and due <= now
-    if not (
-        in_effect or (after and _changes_only_the_override(before, after, past.rivals is None))
-    ):
+    in_effect = is_overridden(before, time)
+    if not (in_effect or (after and _changes_only_the_override(before, after))):
         return None
-    consent = maintainers.one_of(before.names("referral-by"), "its referral-by, by auth-override")
-    if in_effect or isinstance(consent, Refused) or not after or "auth-override" not in after.obj:
+    consent = maintainers.one_of(before.names("referral-by"), BY_OVERRIDE)
+    if in_effect or isinstance(consent, Refused) or after is None:
+        return consent
+    # A snapshot masks secrets, so not every mirror could tell that they stay as they are.
+    if any(
+        auth.is_masked(value) or not auth.is_public(value) for value in after.obj.values("auth")
+    ):
+        return Refused("a referrer cannot set auth-override on a maintainer that has a password")
+    if "auth-override" not in after.obj:
         return consent
     new_date = _override_date(after)
-    if new_date is None or new_date.date() < (now + OVERRIDE_PERIOD).date():
+    if new_date is None or new_date.date() < (time + OVERRIDE_PERIOD).date():
         return Refused("auth-override has to be a date at least 60 days ahead")
     active = past.own.last_active(str(Name(before.source, before.id.key)))
-    if active and now - active < OVERRIDE_PERIOD:
+    if active and time - active < OVERRIDE_PERIOD:
         return Refused(
             f"auth-override needs 60 days of inactivity, and it acted on {active:%Y-%m-%d}"
         )
     return consent
+
+
+def is_overridden(maintainer: Version, time: datetime) -> bool:
+    due = _override_date(maintainer)
+    return due is not None and due <= time
 
 
 def _override_date(maintainer: Version) -> datetime | None:
@@ -68,19 +78,15 @@ def _override_date(maintainer: Version) -> datetime | None:
         return None
 
 
-def _changes_only_the_override(before: Version, after: Version, at_mirror: bool) -> bool:
-    """A mirror may have `before` from a snapshot: with its hashes masked, its integrity added."""
+def _changes_only_the_override(before: Version, after: Version) -> bool:
+    """Compare them as a snapshot shows them: with hashes masked, and its own `integrity`."""
 
-    def rest(version: Version, *ignored: str) -> list[tuple[str, str]]:
-        attributes = version.obj.attributes()
+    def rest(version: Version) -> list[tuple[str, str]]:
+        attributes = RpslObject(auth.masked(version.obj.text)).attributes()
         return [
-            (a.name, a.value) for a in attributes if a.name not in (*_BESIDE_THE_POINT, *ignored)
+            (each.name, each.value) for each in attributes if each.name not in _BESIDE_THE_POINT
         ]
 
-    def is_same(old: tuple[str, str], new: tuple[str, str]) -> bool:
-        is_masked = at_mirror and old[0] == new[0] == "auth" and auth.is_masked(old[1])
-        return auth.scheme_of(old[1]) == auth.scheme_of(new[1]) if is_masked else old == new
-
-    old, new = rest(before, *([] if "integrity" in after.obj else ["integrity"])), rest(after)
     differs = before.obj.values("auth-override") != after.obj.values("auth-override")
-    return differs and len(old) == len(new) and all(map(is_same, old, new))
+    lowers_it = rank(after.integrity) < rank(before.integrity)
+    return differs and not lowers_it and rest(before) == rest(after)

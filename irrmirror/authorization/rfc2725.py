@@ -1,241 +1,89 @@
-"""The `rfc2725` rule set: RFC 2725 §9 and appendix F, with the additions of RFC 2769 §5.
+"""The `rfc2725` rule set: RFC 2725 §9, with the additions of RFC 2769 §5."""
 
-Where RFC 2725 disagrees with itself, §9.1 and appendix F decide: `mnt-routes`, `mnt-lower` and
-`mnt-by` add up.
-"""
-
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Iterator
 from dataclasses import replace
 from datetime import datetime
-from typing import TypeVar
 
 from irrmirror.authorization import referral
+from irrmirror.authorization.additions import Additions, has_parents
 from irrmirror.authorization.changes import Change
-from irrmirror.authorization.findings import (
-    Allowed,
-    Finding,
-    Refused,
-    all_of,
-    any_of,
-    resting_on,
-    some,
-)
-from irrmirror.authorization.hierarchy import AS_CLASSES, INETNUM_OF, ROOT, Hierarchy, SearchError
-from irrmirror.authorization.maintainers import Maintainers
-from irrmirror.authorization.mnt_by import MntByRules, is_controlled
-from irrmirror.authorization.overlay import Overlay
-from irrmirror.authorization.past import Name, Past, Version
-from irrmirror.authorization.reclaim import Reclaiming
-from irrmirror.errors import quoted
-from irrmirror.rpsl.errors import RpslError
-from irrmirror.rpsl.integrity import Integrity, lowest
-from irrmirror.rpsl.keys import ObjectId
-from irrmirror.rpsl.numbers import Span, is_as_number, parse_as_number
-from irrmirror.rpsl.rights import parse_mnt_routes
-from irrmirror.rpsl.schema import CLASSES
+from irrmirror.authorization.findings import Allowed, Finding, Refused, all_of, any_of
+from irrmirror.authorization.hierarchy import POINTER, ROOT, Hierarchy, Start
+from irrmirror.authorization.maintainers import Maintainers, owners_of
+from irrmirror.authorization.mnt_by import MntByRules
+from irrmirror.authorization.past import Past, Version, View
+from irrmirror.authorization.reclaim import Lenders
+from irrmirror.rpsl.integrity import Integrity
 
-_ALLOCATED = ("ALLOCATED", "ASSIGNED")
+_NO_MNT_BY = Refused("mnt-by is mandatory")  # §9.1
 
 
 class Rfc2725Rules:
-    def __init__(self, past: Past, maintainers: Maintainers, now: datetime) -> None:
+    def __init__(self, past: Past, draft: View, maintainers: Maintainers, time: datetime) -> None:
         self._past = past
-        self._source = past.source
+        self._draft = draft
         self._maintainers = maintainers
-        self._now = now
+        self._time = time
         self._flat = MntByRules(maintainers)
-        self._draft = Overlay(past.own)
-        self._hierarchy = Hierarchy(past, self._draft)
-        # Or a borrower could get away from its lender by delegating to nowhere.
-        self._reclaiming = Reclaiming(Hierarchy(past, self._draft, ends_quietly=True), maintainers)
 
-    def check_all(self, changes: Sequence[Change]) -> list[Finding]:
-        findings = []
-        for change in changes:
-            finding, after = _searching(self._check, change), change.after
-            if after and isinstance(finding, Allowed) and finding.integrity is not after.integrity:
-                after = replace(after, integrity=lowest(after.integrity, finding.integrity))
-            self._draft.put(change.record, after)
-            findings.append(finding)
-        # Judged last, so that a maintainer and those whom it referred can go in any order.
-        for index, change in enumerate(changes):
-            gone = change.before and not self._draft.get(change.before.id)
-            if change.before and gone and change.before.id.class_name == "mntner":
-                findings[index] = all_of(
-                    [findings[index], referral.has_referred_nobody(change.before, self._draft)]
-                )
-        return findings
+    def may_add(self, new: Version) -> Finding:
+        """§9.9."""
+        if not new.names("mnt-by"):
+            return _NO_MNT_BY
+        consent = self._additions(Start.ELSEWHERE_IF_NEEDED).may_add(new)
+        # A wider object in a dependency can forbid what the source's own allow. It cannot allow
+        # what they forbid, as it is the repository that chooses its dependencies.
+        if isinstance(consent, Allowed) and self._may_have_an_undeclared_root:
+            from_there = self._additions(Start.ANYWHERE).may_add(new)
+            if isinstance(from_there, Refused):
+                return from_there
+        return consent
 
-    def _check(self, change: Change) -> Finding:
-        before, after = change.before, change.after
-        if after and not after.names("mnt-by"):
-            return Refused("mnt-by is mandatory")  # §9.1
-        if before:
-            consent = any_of(self._ways_to_change(before, change), best=True)
-        elif after:
-            consent = _searching(self._may_add, after)
-        else:
-            return Refused("there is no such object to delete")
-        if isinstance(consent, Refused) or after is None:
-            return consent
-        return all_of([consent, self._reclaiming.takes_no_autonomy(before, after)])
+    def may_change(self, existing: Version, change: Change) -> Finding:
+        """§9.10."""
+        if change.after and not change.after.names("mnt-by"):
+            return _NO_MNT_BY
+        consent = any_of(self._ways_to_change(existing, change), best=True)
+        if isinstance(consent, Allowed) and change.after and existing.id.class_name == "mntner":
+            referrer = referral.keeps_its_referrer(existing, change.after, self._maintainers)
+            return all_of([consent, referrer])
+        return consent
 
     def _ways_to_change(self, existing: Version, change: Change) -> Iterator[Finding]:
-        """§9.10. Later ways are tried only if needed, since they can add dependencies."""
-        after, is_maintainer = change.after, existing.id.class_name == "mntner"
-        uncontrolled = not is_controlled(existing)
-        conditions = []
-        if is_maintainer and after:
-            conditions = [referral.keeps_its_referrer(existing, after, self._maintainers)]
-        if not (uncontrolled and after):
-            by_owner = self._flat.may_change(existing, after)
-            yield all_of([by_owner, *conditions])
+        """Yield each way in turn. Later ones are tried only if needed: they add dependencies."""
+        in_its_place = replace(existing, obj=change.record.obj)
+        is_controlled = bool(owners_of(existing))
+        by_owner = None
+        if is_controlled or change.after is None:
+            yield (by_owner := self._flat.may_change(existing, change))
             if isinstance(by_owner, Allowed) and existing.integrity is Integrity.AUTHORIZED:
                 return
-        if is_maintainer:
-            by_referrer = referral.by_override(
-                existing, after, self._maintainers, self._past, self._now
-            )
-            if by_referrer:
-                yield all_of([by_referrer, *conditions])
-        elif by_lender := _searching(self._reclaiming.by_a_lender, existing):
-            yield by_lender
-        if uncontrolled or existing.integrity is not Integrity.AUTHORIZED:  # RFC 2769 §5.3
-            yield _searching(self._may_add, replace(existing, obj=change.record.obj))
+        if by_another := self._by_referrer_or_lender(existing, change.after):
+            yield by_another
+        if isinstance(by_owner, Allowed):  # it may be raised to `authorized`
+            yield _if_proper(self.may_add(in_its_place))
+        elif not is_controlled and change.after:
+            yield self.may_add(in_its_place)
+        elif existing.is_doubtful and has_parents(existing.id):  # RFC 2769 §5.3
+            yield _if_proper(self._additions(Start.NOWHERE_ELSE).may_add(in_its_place))
 
-    def _may_add(self, new: Version) -> Finding:
-        """§9.9, as if no object with this key existed."""
-        class_name, key = new.id
-        if class_name in INETNUM_OF:
-            return all_of(self._consents_to_route(new))
-        if class_name in (*AS_CLASSES, *INETNUM_OF.values()):
-            return self._may_allocate(new)
-        if CLASSES[class_name].set_prefix and ":" in key:
-            return self._may_name(new)
-        if new.id == ("repository", ROOT):  # it decides where every search begins
-            itself = self._draft.get(ObjectId("repository", self._source))
-            return (
-                self._consent(itself, "mnt-by")
-                if itself
-                else _missing(f"repository {self._source}")
-            )
-        return self._flat.may_add(new)
+    def _by_referrer_or_lender(self, existing: Version, after: Version | None) -> Finding | None:
+        if existing.id.class_name == "mntner":
+            return referral.by_override(existing, after, self._maintainers, self._past, self._time)
+        return Lenders(self._past, self._maintainers).consent(existing)
 
-    def _may_allocate(self, new: Version) -> Finding:
-        """An as-block, aut-num, inetnum or inet6num takes the most specific one that covers it."""
-        class_name = new.id.class_name
-        classes = AS_CLASSES if class_name == "aut-num" else [class_name]
-        path = self._hierarchy.path(classes, new.span, without=new.id)
-        if not path.found:
-            return _missing(f"a less specific {classes[0]}")
-        parent = path.found[0]
-        if self._source not in path.homes:
-            homes = some(path.homes, " or ") or "no repository"
-            return Refused(
-                f"it belongs in {homes}, since {parent} is not delegated to {self._source}"
-            )
-        if straddled := self._straddled(new):
-            return Refused(f"it overlaps part of {straddled}")
-        if parent.id == new.id:  # the copy of a delegated object, which is not lower
-            return self._consent(parent, "mnt-by")
-        return self._consent(parent, "mnt-lower", "mnt-by")
+    def _additions(self, start: Start) -> Additions:
+        return Additions(Hierarchy(self._past, self._draft, start), self._maintainers, self._flat)
 
-    def _straddled(self, new: Version) -> Version | None:
-        """Ranges have to nest, or "most specific" would mean nothing."""
-        bits, first, last = new.span
-        for end in {first, last} if first < last else ():
-            for other in self._draft.covering(new.id.class_name, Span(bits, end, end)):
-                if not (other.span.covers(new.span) or new.span.covers(other.span)):
-                    return other
-        return None
-
-    def _consents_to_route(self, route: Version) -> Iterator[Finding]:
-        yield _searching(self._origins_consent, route)
-        yield _searching(self._address_holders_consent, route)
-
-    def _origins_consent(self, route: Version) -> Finding:
-        origin = route.obj.require("origin").upper()
-        aut_num = self._aut_num(origin)
-        return (
-            self._route_consent(aut_num, route, lower=True)
-            if aut_num
-            else _missing(f"aut-num {origin}")
-        )
-
-    def _address_holders_consent(self, route: Version) -> Finding:
-        """Appendix F: the routes with the longest match, and only if there are none an inetnum."""
-        class_name, span = route.id.class_name, route.span
-        addresses = self._hierarchy.path([INETNUM_OF[class_name]], span)
-        if routes := self._hierarchy.routes(class_name, span, addresses, without=route.id):
-            longest = (each for each in routes if each.span == routes[0].span)
-            return any_of(self._route_consent(each, route, each.span != span) for each in longest)
-        if not addresses.found:
-            return _missing(f"a less specific {class_name} or {INETNUM_OF[class_name]}")
-        inetnum = addresses.found[0]
-        status = " ".join(inetnum.obj.values("status")[:1])
-        if not status.upper().startswith(_ALLOCATED):
-            return Refused(f"{inetnum} is not allocated: its status is {quoted(status)}")
-        return self._route_consent(inetnum, route, lower=inetnum.span != span)
-
-    def _may_name(self, new: Version) -> Finding:
-        """§9.7: a hierarchical name takes the object named left of its last colon."""
-        name = new.id.key.rpartition(":")[0]
-        if is_as_number(name):
-            parent, class_name = self._aut_num(name), "aut-num"
-        else:
-            parent, class_name = (
-                self._draft.get(ObjectId(new.id.class_name, name)),
-                new.id.class_name,
-            )
-        return (
-            self._consent(parent, "mnt-lower", "mnt-by")
-            if parent
-            else _missing(f"{class_name} {name}")
-        )
-
-    def _aut_num(self, name: str) -> Version | None:
-        try:
-            number = parse_as_number(name)
-        except RpslError:
-            return None
-        found = self._hierarchy.path(AS_CLASSES, Span(32, number, number)).found
-        return found[0] if found and found[0].id.class_name == "aut-num" else None
-
-    def _route_consent(self, parent: Version, route: Version, lower: bool) -> Finding:
-        """§9.1. `mnt-lower` has a say only over what is strictly more specific."""
-        entitled = []
-        for value in parent.obj.values("mnt-routes"):
-            with suppress(RpslError):  # what cannot be read grants nothing
-                names, ranges = parse_mnt_routes(value)
-                if ranges is None or any(each.matches(route.span) for each in ranges):
-                    entitled += [Name.parse(name, parent.source) for name in names]
-        return self._consent(
-            parent, *(["mnt-lower"] if lower else []), "mnt-by", by_routes=entitled
-        )
-
-    def _consent(
-        self, parent: Version, *attributes: str, by_routes: Sequence[Name] = ()
-    ) -> Finding:
-        groups = {"mnt-routes": by_routes} | {name: parent.names(name) for name in attributes}
-        roles = {name: f"the {a} of {parent}" for a in reversed(groups) for name in groups[a]}
-        applicable = " or ".join(attribute for attribute, names in groups.items() if names)
-        finding = self._maintainers.one_of(
-            reversed(roles), f"the {applicable or 'mnt-by'} of {parent}", roles
-        )
-        return resting_on(finding, parent)
+    @property
+    def _may_have_an_undeclared_root(self) -> bool:
+        past = self._past
+        others = past.views.keys() - {past.source, ROOT}
+        return bool(others) and not past.is_draft and past.own.get(POINTER) is None
 
 
-def _missing(what: str) -> Refused:
-    return Refused(f"it needs {what}, and there is none in the repositories that may be consulted")
-
-
-_Subject = TypeVar("_Subject")
-_Result = TypeVar("_Result")
-
-
-def _searching(rule: Callable[[_Subject], _Result], subject: _Subject) -> _Result | Finding:
-    try:
-        return rule(subject)
-    except SearchError as error:
-        return error.finding
+def _if_proper(addition: Finding) -> Finding:
+    """RFC 2769 §5.3: only a "properly authorized addition" takes another object's place."""
+    if isinstance(addition, Allowed) and addition.integrity is not Integrity.AUTHORIZED:
+        return Refused(f"it would not be a properly authorized addition, as {addition.note}")
+    return addition

@@ -16,11 +16,11 @@ from irrmirror.rpsl.integrity import Integrity
 from irrmirror.rpsl.keys import ObjectId
 from irrmirror.rpsl.objects import RpslObject
 from irrmirror.rpsl.records import references
+from irrmirror.rpsl.schema import SET_CLASS_OF
 from irrmirror.store import Connection, changes, search, versions
 from irrmirror.store.sources import SourceState
 
 ROUTES, SETS = ("route", "route6"), ("as-set", "route-set")
-SET_CLASS_OF = {"aut-num": "as-set", "route": "route-set", "route6": "route-set"}
 INDEXED_CLASSES = (*SET_CLASS_OF, *SETS)
 _MOST_CHANGES = 50_000  # beyond, it is quicker to read the source afresh
 

@@ -57,3 +57,5 @@ VALUE_TYPES: dict[str, str] = {
     attribute: kind for kind, attributes in _DATA["types"].items() for attribute in attributes
 }
 INDEXED: frozenset[str] = frozenset(_DATA["index"]["attributes"])
+# The class of the sets that an object can join by `member-of`, as far as filters go.
+SET_CLASS_OF = {"aut-num": "as-set", "route": "route-set", "route6": "route-set"}

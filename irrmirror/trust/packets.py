@@ -5,9 +5,11 @@ Sequoia would unpack a compressed message whatever its size, so it is only given
 
 import binascii
 import bz2
+import hashlib
 import re
 import zlib
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 from irrmirror.errors import IrrmirrorError
@@ -15,6 +17,7 @@ from irrmirror.errors import IrrmirrorError
 SIGNATURE = 2
 _COMPRESSED = 8
 LITERAL = 11
+_KEYS = (6, 14)
 _REASON_FOR_REVOCATION, _EMBEDDED_SIGNATURE = 29, 32
 _ROOM_FOR_SIGNATURES = 64 << 10
 _MAX_SIGNATURES = 8
@@ -98,6 +101,18 @@ def _slice(data: bytes, start: int, end: int) -> bytes:
     if not start <= end <= len(data):
         raise OpenPgpError("a packet is cut off")
     return data[start:end]
+
+
+def key_ids(certificate: bytes) -> set[str]:
+    """Return the IDs of a key and its subkeys (§5.5.4), quickly and without checking anything."""
+    found = set()
+    with suppress(OpenPgpError):
+        for tag, body in packets(dearmored(certificate)):
+            if tag in _KEYS and body[:1] == b"\4" and len(body) < 1 << 16:
+                found.add(hashlib.sha1(b"\x99" + len(body).to_bytes(2) + body).hexdigest()[-16:])
+            elif tag in _KEYS:
+                found.add(hashlib.sha256(b"\x9b" + len(body).to_bytes(4) + body).hexdigest()[:16])
+    return {key_id.upper() for key_id in found}
 
 
 def message_packets(data: bytes, text_size: int) -> list[Packet]:

@@ -43,6 +43,10 @@ class Signature:
     parsed: pysequoia.Sig
 
     @property
+    def issuer_key_id(self) -> str:
+        return self.issuer[:16] if len(self.issuer) == 64 else self.issuer[-16:]
+
+    @property
     def is_known_to_gpg(self) -> bool:
         version, _, algorithm, hash_id = self.packet[6:10]
         return version <= 4 and algorithm not in _NEW_ALGORITHMS and hash_id not in _NEW_HASHES

@@ -71,11 +71,11 @@ def test_a_dishonest_repository_cannot_hide_the_hierarchy(new_site):
     root, rir, isp = three_repositories()
     isp.objects += [isp.inetnum("10.2.0.0/16"), isp.aut_num()]
     mirror = new_site(root, rir, isp, authorization="rfc2725").bootstrap()
+    early = isp.transaction(isp.route("10.1.0.0/24"), depends=[("IANA", 9), ("RIR", 10)])
+    assert passes(mirror, early)["integrity"] == "no-auth"
     for depends, hidden in (([], "RIR"), ([("RIR", 10)], "IANA"), ([("IANA", 10)], "RIR")):
         text = isp.transaction(isp.route("10.2.0.0/24"), depends=depends)
         fails(mirror, text, f"delegated to {hidden}, which no auth-dependency names")
-    early = isp.transaction(isp.route("10.1.0.0/24"), depends=[("IANA", 9), ("RIR", 10)])
-    assert passes(mirror, early)["integrity"] == "no-auth"
 
 
 def test_a_repository_that_we_merely_mirror_gets_no_say_over_ours(new_world, live):

@@ -171,7 +171,8 @@ def test_9_5_a_reclaim_cannot_take_away_autonomy(world, r):
     world.allows(r.inetnum("10.0.0.0/8", reclaim="10.2.0.0/16^+"), by=A)  # overlaps nothing
     world.allows(r.inetnum("10.0.0.0/8", reclaim="ALL", no_reclaim="10.1.0.0/16^+"), by=A)
     world.refuses(greedy, by=[A, B], because="MAINT-C")  # B is not its only maintainer
-    world.allows(r.inetnum("10.0.0.0/8"), by=A)
+    world.refuses(r.inetnum("10.0.0.0/8"), by=[A, B], because="would no longer protect")
+    world.allows(r.inetnum("10.0.0.0/8"), by=[A, B, C])
     world.allows(greedy, by=[A, B])
     world.allows(r.inetnum("10.0.0.0/15", reclaim="ALL"), by=A)  # under a reclaim of its own
 
@@ -205,7 +206,7 @@ def test_10_1_referral_by(new_world, r):
     world.refuses(
         r.mntner("CHILD", A.name, referral_by="MAINT-A"), by=A, because="never be changed"
     )
-    world.refuses(deleted(parent), by=A, because="CHILD still names it")
+    world.refuses(deleted(parent), by=A, because="referred to by ALPHA's mntner CHILD")
     world.allows(deleted(parent), deleted(child), by=A)
     adopted = r.mntner("OLD", A.name, referral_by="MAINT-B")
     world.refuses(adopted, by=A, because="the new referral-by")
