@@ -33,22 +33,6 @@ def listed_keys(view: View, name: str) -> list[Certificate] | None:
     return list(_keys_named(view, listed_names(repository.obj)[:MAX_LISTED_KEYS], _vouched_for))
 
 
-def predates_a_revocation(view: View, name: str, anchors: Mapping[str, Anchor]) -> bool:
-    """Whether a thief may have written the list, and its owner has not written it since."""
-    repository = view.get(ObjectId("repository", name))
-    written = repository.sequence if repository else 0
-
-    def came_with_it(anchor: Anchor) -> bool:
-        key_cert = view.get(ObjectId("key-cert", anchor.certificate.name))
-        key = key_cert and key_cert.sequence <= written and _key_in(key_cert.obj)
-        return bool(key and key.is_self_revoked)
-
-    return any(
-        each.is_revoked and each.last_sequence >= written and not came_with_it(each)
-        for each in anchors.values()
-    )
-
-
 def revoked_in(view: View, anchors: Mapping[str, Anchor]) -> list[Certificate]:
     """Those of our keys whose key-cert holds their revocation, listed or not."""
     names = {each.certificate.name for each in anchors.values() if not each.is_revoked}
@@ -76,8 +60,11 @@ def _revoked(keys: Iterable[Certificate], anchors: Mapping[str, Anchor]) -> Iter
 def _keys_named(
     view: View, names: Iterable[str], accept: Callable[[Version | None], Version | None]
 ) -> Iterator[Certificate]:
-    key_certs = filter(None, (accept(view.get(ObjectId("key-cert", name))) for name in names))
-    return filter(None, (_key_in(each.obj) for each in key_certs))
+    for name in names:
+        key_cert = accept(view.get(ObjectId("key-cert", name)))
+        key = key_cert and _key_in(key_cert.obj)
+        if key and key.name == name:  # or a thief's key could hide under the stand-by's name
+            yield key
 
 
 def _vouched_for(version: Version | None) -> Version | None:

@@ -7,14 +7,22 @@ from datetime import datetime
 from irrmirror.authorization.past import View
 from irrmirror.replication.key_lists import (
     listed_keys,
-    predates_a_revocation,
     revoked_by,
     revoked_in,
 )
 from irrmirror.replication.source import Source, key_policy
 from irrmirror.replication.views import StoredView
 from irrmirror.rpsl.keys import ObjectId
-from irrmirror.store import Connection, alarms, anchors, held, presence, sources, unvouched
+from irrmirror.store import (
+    Connection,
+    alarms,
+    anchors,
+    held,
+    presence,
+    sources,
+    summaries,
+    unvouched,
+)
 from irrmirror.store.anchors import KeyEvent
 from irrmirror.store.held import Signed
 from irrmirror.store.sources import SourceState
@@ -38,6 +46,7 @@ class Keys:
         self._state = state
         self._now = now
         self._observed: set[str] = set()  # the keys that have validated the list as it is
+        self._signers: dict[int, str | None] = {}  # of what is not stored yet
         self.point = self._read(state.keys_version)
 
     @property
@@ -89,6 +98,7 @@ class Keys:
     def after(self, arrival: Signed, view: View, touches_keys: bool) -> None:
         """A transaction has taken its turn, and `view` is what it leaves."""
         if touches_keys:
+            self._signers[view.sequence] = arrival.signer
             self._observed.clear()
         if arrival.signer not in self.heed_revocations(arrival):
             self._observe(view, arrival.signer)
@@ -98,6 +108,26 @@ class Keys:
             self._revoke(key, view.sequence)
         if is_new and any(key.fingerprint == signer for key in self.point.trusted):
             self._observe(view, signer)
+
+    def voucher_of_list(self, view: View, validator: str) -> str | None:
+        """Return the key that has written the list of keys, unless that no longer stands.
+
+        A later transaction, under `validator`, only shows that the list is still there. It may be
+        a thief's. Where we do not know who wrote it, it counts as long as no key has been lost.
+        """
+        repository = view.get(ObjectId("repository", self._source.name))
+        if repository is None:
+            return None
+        where = self._connection, self._state.id, repository.sequence
+        summary = summaries.of_snapshot(*where)
+        if summary and not summary.vouches_for_keys:
+            return None
+        anchors = self.point.anchors
+        author = self._signers.get(repository.sequence) or summaries.signer_at(*where)
+        if author and all(key.fingerprint != author for key in self._source.countersigner_keys):
+            return author if author in anchors and anchors[author].is_trusted else None
+        has_lost_one = any(each.is_revoked or each.is_distrusted for each in anchors.values())
+        return None if has_lost_one else validator
 
     def sort_held(self) -> None:
         """Let in what a key has become good for, and throw out what it no longer is."""
@@ -132,8 +162,7 @@ class Keys:
 
             def step(point: TrustPoint) -> None:
                 if point.signs(signer, view.sequence):
-                    is_suspect = predates_a_revocation(view, self._source.name, point.anchors)
-                    point.observe(listed, signer, vouches=not is_suspect)
+                    point.observe(listed, signer, self.voucher_of_list(view, signer))
 
             self.apply(step, view.sequence)
         self._observed.add(signer)

@@ -160,14 +160,9 @@ class TrustPoint:
         else:  # §3 makes it invalid for good, though it never was valid
             self._put(Anchor(certificate, State.REVOKED, Basis.REPOSITORY, self.now, why))
 
-    def observe(self, listed: Iterable[Certificate], validator: str, vouches: bool = True) -> None:
-        """A list under the signature of `validator`. Only if that `vouches` do hold-downs begin."""
+    def observe(self, listed: Iterable[Certificate], validator: str, voucher: str | None) -> None:
+        """Take in a list that `validator` has signed. Hold-downs begin on the word of `voucher`."""
         present = {each.fingerprint: each for each in listed}
-        if not vouches:
-            known = (each for each in self.anchors.values() if each.state is not State.START)
-            present = {
-                e.fingerprint: present[e.fingerprint] for e in known if e.fingerprint in present
-            }
         for anchor in self._in(State.ADD_PEND):
             if anchor.fingerprint in present and self.policy.promotes and self._is_due(anchor):
                 why = "it is still listed after its hold-down"  # AddTime
@@ -176,12 +171,15 @@ class TrustPoint:
         # hold-downs that have run their course, as they would have done in their turn.
         if self.anchors[validator].is_trusted:
             for anchor in list(self.anchors.values()):
-                if form := present.pop(anchor.fingerprint, None):
-                    self._on_present(anchor, form, validator)
-                else:
+                if anchor.fingerprint not in present:
                     self._on_absent(anchor)
-            for certificate in present.values():
-                self._on_new(certificate, validator)
+                elif anchor.state is not State.START:
+                    self._on_present(anchor, present.pop(anchor.fingerprint), validator)
+                elif anchor.is_distrusted:
+                    del present[anchor.fingerprint]
+            if voucher:
+                for certificate in present.values():
+                    self._on_new(certificate, voucher)
 
     def defer_to(self, listed: Collection[Certificate]) -> None:
         """§5: once the trust point is deleted, the keys are those that its superior lists."""
@@ -198,10 +196,10 @@ class TrustPoint:
         for anchor in filter(self._is_due, self._in(State.REVOKED)):
             self._move(anchor, State.REMOVED, "it has long been off the list")  # RemTime
 
-    def _on_new(self, certificate: Certificate, validator: str) -> None:
+    def _on_new(self, certificate: Certificate, voucher: str) -> None:
         # §6.6: a key that chains to the superior does not become an anchor of its own.
         if self.policy.learns and not self.is_deleted:
-            why, vouchers = f"it is listed under the key {validator}", frozenset([validator])
+            why, vouchers = f"it is listed under the key {voucher}", frozenset([voucher])
             new = Anchor(certificate, State.ADD_PEND, Basis.REPOSITORY, self.now, why)
             self._put(replace(new, vouchers=vouchers))  # NewKey
 
@@ -209,9 +207,6 @@ class TrustPoint:
         if anchor.is_revoked:
             if anchor.state is State.REVOKED:
                 self._put(replace(anchor, absent_since=None, why="it is revoked, and listed again"))
-        elif anchor.state is State.START:
-            if not anchor.is_distrusted:
-                self._on_new(form, validator)
         else:
             if form != anchor.certificate and self.policy.learns:
                 merged = anchor.certificate.merged(form)

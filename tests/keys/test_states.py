@@ -52,8 +52,8 @@ def test_a_missing_key_can_be_revoked(rolling):
 A, B = (read_certificate(key(name).armor.encode()) for name in "ab")
 NOW, HOLD = datetime(2026, 1, 1, tzinfo=UTC), timedelta(days=30)
 EVENTS = {
-    "listed": lambda point: point.observe([A, B], A.fingerprint),
-    "unlisted": lambda point: point.observe([A], A.fingerprint),
+    "listed": lambda point: point.observe([A, B], A.fingerprint, A.fingerprint),
+    "unlisted": lambda point: point.observe([A], A.fingerprint, A.fingerprint),
     "revoked": lambda point: point.revoke(B, 0),
     "idle": TrustPoint.let_time_pass,
 }
@@ -215,7 +215,7 @@ def test_a_pending_key_does_not_keep_us_from_asking_for_the_real_one(new_site, a
     rolling = Rolling(new_site(alpha).bootstrap(), alpha, None)
     rolling.deliver(rolling.text("AB"), rolling.text(by="B"))
     peer = rolling.site.start().connect()
-    assert peer.requests[0]["sequence-begin"] == "12"
+    assert peer.requests[0]["sequence-begin"] == "11"  # the last that it has
     peer.send(frame(rolling.text(sequence=12)))
     rolling.site.reach(12)
 
@@ -223,8 +223,7 @@ def test_a_pending_key_does_not_keep_us_from_asking_for_the_real_one(new_site, a
 @pytest.mark.parametrize("arrival", ["in turn", "as a fork", "early", "unauthorized"])
 def test_a_thief_with_one_key_gets_none_of_their_own_trusted(rolling, arrival):
     site, alpha = rolling.standing_by().site, rolling.repository
-    future = datetime.now(UTC) + timedelta(days=400)
-    assert rolling.publish("BC", by="B", at=future) == {"A": M, "B": V, "C": P}
+    assert rolling.publish("BC", by="B") == {"A": M, "B": V, "C": P}
     rolling.deliver(rolling.text(by="B", sequence=10**6), rolling.text(by="C", sequence=10**7))
     rolling.wait(days=29)
     assert rolling.publish(by="B")["C"] == P

@@ -5,6 +5,7 @@ from copy import copy
 from functools import cache
 
 import pysequoia
+from pysequoia.packet import PacketPile
 
 
 class Key:
@@ -29,6 +30,15 @@ class Key:
             bytes(certificate) + revocation, pysequoia.ArmorKind.PublicKey
         )
         return revoked
+
+    def with_forged_revocations(self):
+        """The same key, with a revocation that does not verify after each of its parts."""
+        forged, damaged = copy(self), self.revoked(damaged=True).armor.encode()
+        *_, revocation = PacketPile.from_bytes(bytes(pysequoia.Cert.from_bytes(damaged)))
+        parts = PacketPile.from_bytes(bytes(self.secret.extract_certificate()))
+        binary = b"".join(bytes(part) + bytes(revocation) for part in parts)
+        forged.armor = pysequoia.armor(binary, pysequoia.ArmorKind.PublicKey)
+        return forged
 
 
 key = cache(Key)
