@@ -1,4 +1,4 @@
-"""`prune`, `backup` and `restore`."""
+"""`prune`, `backup`, `restore` and `repository confirm`."""
 
 from datetime import timedelta
 from pathlib import Path
@@ -6,6 +6,7 @@ from pathlib import Path
 from irrmirror.errors import IrrmirrorError, UsageError
 from irrmirror.replication.opening import open_database, sources_with_own_public_key
 from irrmirror.settings import Settings
+from irrmirror.store import presence, sources
 from irrmirror.store.inventories import Inventories
 from irrmirror.upkeep import backup
 from irrmirror.upkeep.pruning import Pruner
@@ -46,11 +47,32 @@ def back_up(settings: Settings, path: Path) -> None:
 
 
 def restore(settings: Settings, path: Path, replace: bool) -> None:
+    issuing = [name for name, source in settings.sources.items() if source.issues]
     with open_database(settings) as database:
-        positions = backup.restore(database, settings.node.state_dir, path, replace)
+        positions = backup.restore(database, settings.node.state_dir, path, replace, issuing)
     print(f"Restored {_listed(positions)}.")
-    for name in (name for name, each in settings.sources.items() if each.authoritative):
-        print(f"{name} is a repository: let it catch up from a mirror before it takes submissions.")
+    for name in sorted(positions.keys() & issuing):
+        print(
+            f"{name} issues nothing until a mirror has confirmed its position. If no mirror can be "
+            f"further on, run `irrmirror repository confirm {name}`."
+        )
+
+
+def confirm(settings: Settings, source: str) -> None:
+    name = settings.source_name(source)
+    with open_database(settings) as database, database.writing() as connection:
+        sources.lock(connection, sources.read(connection, name).id)
+        state = sources.read(connection, name)
+        sources.change(connection, state.id, restored=None)
+        presence.announce(connection)
+    if state.restored is None:
+        print(f"{name} has not been restored, or is confirmed already.")
+        return
+    print(f"{name} goes on from {state.sequence}.")
+    if state.restored > state.sequence:
+        print(
+            f"It had issued {state.restored}. A mirror that has more than it does will see a fork."
+        )
 
 
 def _listed(positions: dict[str, int]) -> str:

@@ -226,8 +226,7 @@ class Node:
     def _readiness(self, name: str, part: Part) -> Readiness:
         peering = self.settings.peering
         peers = len(peering.peers) if peering.peers or peering.listen else None
-        witnesses = partial(self.mesh.witnesses, name), self.mesh.next_witness
-        readiness = Readiness(self.reactor, self.service, name, *witnesses, peers)
+        readiness = Readiness(self.reactor, self.service, name, self.mesh, peers)
         part.run(readiness.watch())
         return readiness
 

@@ -1,12 +1,14 @@
 """Is it safe to issue the next sequence number?
 
-A repository that has been restored from a backup cannot tell so by itself. So at every start it
-first hears its peers out, and it never issues anything while they have what it lacks.
+A repository cannot always tell that it has lost transactions. So at every start it first hears its
+peers out, and it never issues anything while they have what it lacks. After `restore` it does know,
+and then silence is not enough: a peer has to confirm its position.
 """
 
 import logging
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable
 from functools import partial
+from typing import Protocol
 
 from irrmirror.net.threads import Reactor, sleep
 from irrmirror.replication.service import ReplicationService
@@ -18,21 +20,30 @@ FOR_STRANGERS_SECONDS = 3  # how long to wait for peers that have never answered
 _LOOK_SECONDS = 0.05
 
 
+class Peers(Protocol):
+    def witnesses(self, source: str) -> int:
+        """Count the peers that have told us all that they have of `source`."""
+
+    def next_witness(self) -> Awaitable[None]: ...
+
+    def is_confirmed(self, source: str) -> bool:
+        """Whether one of them has had our last transaction, and so knows what has followed it."""
+
+
 class Readiness:
     def __init__(
         self,
         reactor: Reactor,
         service: ReplicationService,
         name: str,
-        witnesses: Callable[[], int],
-        next_witness: Callable[[], Awaitable[None]],
+        peers: Peers,
         configured_peers: int | None,  # None if the node has no peering at all
     ) -> None:
         self._reactor = reactor
         self._service = service
         self._name = name
-        self._witnesses = witnesses
-        self._next_witness = next_witness
+        self._peers = peers
+        self._began = reactor.seconds()
         self._configured = configured_peers
         self._patience = service.replicator.sources[name].settings.catch_up_wait
         self._heard_out = configured_peers is None
@@ -40,13 +51,13 @@ class Readiness:
 
     async def watch(self) -> None:
         """Hear the peers out, then keep count of them for the next start. Never returns."""
-        remembered, began = (
-            self._service.progress[self._name].state.witnesses,
-            self._reactor.seconds(),
-        )
+        remembered = self._service.progress[self._name].state.witnesses
         while not self._heard_out:
             await sleep(self._reactor, _LOOK_SECONDS)
-            waited, answered = self._reactor.seconds() - began, self._witnesses()
+            waited, answered = (
+                self._reactor.seconds() - self._began,
+                self._peers.witnesses(self._name),
+            )
             expected = max(remembered, self._configured or 0)
             self._heard_out = (
                 answered >= expected > 0
@@ -55,22 +66,43 @@ class Readiness:
             )
             if self._heard_out and answered < remembered:
                 logger.warning(
-                    "%s goes on, though only %d of its %d peers have answered",
+                    "%s has heard from only %d of its %d peers",
                     self._name,
                     answered,
                     remembered,
                 )
         most = -1
         while True:
-            while self._witnesses() > most:
-                most = self._witnesses()
-                await self._service.write(partial(self._remember, most))
-            await self._next_witness()
+            while self._peers.witnesses(self._name) > most:
+                most = self._peers.witnesses(self._name)
+                await self._service.write(partial(self._store, witnesses=most))
+            await self._peers.next_witness()
 
     async def obstacle(self) -> str | None:
         """Wait while there is hope. Returns why nothing can be issued, or None if it can."""
         while not self._heard_out:
             await sleep(self._reactor, _LOOK_SECONDS)
+        while self._is_restored and not self._peers.is_confirmed(self._name):
+            if self._configured is None or self._reactor.seconds() - self._began > self._patience:
+                return self._service.progress[self._name].state.unconfirmed
+            await sleep(self._reactor, _LOOK_SECONDS)
+        return await self._behind_its_mirrors() or await self._end_restore()
+
+    @property
+    def _is_restored(self) -> bool:
+        return self._service.progress[self._name].state.restored is not None
+
+    async def _end_restore(self) -> str | None:
+        state = self._service.progress[self._name].state
+        if state.restored is not None:
+            if state.sequence < state.restored:
+                return state.unconfirmed
+            await self._service.write(partial(self._store, restored=None))
+            await self._service.refresh()
+            logger.info("a peer has confirmed that %s stands at %d", self._name, state.sequence)
+        return None
+
+    async def _behind_its_mirrors(self) -> str | None:
         await self._service.settled()
         position, since = None, 0.0
         while True:
@@ -91,7 +123,7 @@ class Readiness:
                 self._disbelieved = rumour
             await sleep(self._reactor, _LOOK_SECONDS)
 
-    def _remember(self, count: int) -> None:
+    def _store(self, **values: int | None) -> None:
         replicator = self._service.replicator
         with replicator.database.writing() as connection:
-            sources.change(connection, replicator.ids[self._name], witnesses=count)
+            sources.change(connection, replicator.ids[self._name], **values)

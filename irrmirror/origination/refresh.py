@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
 
+from irrmirror.origination.issuing import require_fit_to_issue
 from irrmirror.replication.replicator import Replicator
 from irrmirror.replication.transaction import read_transaction
 from irrmirror.replication.verdict import Verdict
@@ -32,6 +33,7 @@ def refresh_if_due(replicator: Replicator, name: str) -> bool:
 
 def issue(writer: Writer, signer: Signer, objects: Sequence[bytes] = ()) -> None:
     """With `objects` it fails its check as a rule, and is logged so; mirrors still read it."""
+    require_fit_to_issue(writer)
     label = Label(writer.before.name, writer.sequence + 1, writer.now.replace(microsecond=0))
     stamp = meta_object(("timestamp", format_timestamp(label.timestamp)))
     text = b"\n".join([label_text(label), *objects, stamp, meta_object(("signature", "none"))])

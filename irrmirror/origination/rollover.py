@@ -1,13 +1,14 @@
 """Publishes changes to a repository's own keys (RFC 5011 §6)."""
 
 from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from irrmirror.authorization.past import Version
 from irrmirror.errors import IrrmirrorError
 from irrmirror.origination import refresh
 from irrmirror.origination.decision import Decision
 from irrmirror.origination.generated import key_attributes
+from irrmirror.origination.issuing import require_fit_to_issue
 from irrmirror.origination.passwords import NeedsHashingError, PasswordChecker
 from irrmirror.origination.submission import Accepted, RefusalError, Submission
 from irrmirror.replication.key_lists import MAX_LISTED_KEYS, listed_keys, listed_names
@@ -59,6 +60,9 @@ class Publication:
             raise IrrmirrorError(
                 f"{self._name} is behind its own mirrors; let it catch up, or insist with --force"
             )
+        if change.force and change.revoked:  # a stolen key cannot wait for a mirror
+            writer.before = replace(writer.before, restored=None)
+        require_fit_to_issue(writer)
         signers = [active := replicator.signer_for(writer.keys)]
         if added := change.added:
             writer.keys.apply(lambda point: point.trust(added))

@@ -40,6 +40,7 @@ class Connection(GuardedConnection):
         super().__init__(mesh.budget, name, Decoder())
         self.dialled = dialled
         self.has_answered = self.is_disgraced = False
+        self.has_shown: dict[str, int] = {}  # the highest genuine transaction of each source
         self.feed = Feed(mesh.service, method, self.send, self.close_if_finished)
         self._mesh = mesh
         self._dropped = 0
@@ -96,6 +97,7 @@ class Connection(GuardedConnection):
         self._window = min(self._window + 1, WIDEST_WINDOW)
         match receipt:
             case Genuine(source, sequence):
+                self.has_shown[source] = max(sequence, self.has_shown.get(source, 0))
                 self.feed.came_from_peer(source, sequence)
                 self._mesh.heard_of(source, self)
             case Heartbeat():

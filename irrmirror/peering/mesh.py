@@ -32,6 +32,7 @@ class Mesh:
         self.first_requests: dict[Connection, list[Deferred[bool]]] = {}
         self._witnesses: defaultdict[str, set[Connection]] = defaultdict(set)
         self._polled: defaultdict[str, set[str]] = defaultdict(set)
+        self._confirmed: set[str] = set()
         self._awaiting_witness: list[Deferred[None]] = []
         self._chasers: dict[str, Chaser] = {}
         self.configure(settings)
@@ -73,21 +74,30 @@ class Mesh:
         return self._request(connection, self._chasers)
 
     def _request(self, connection: Connection, names: Iterable[str]) -> list[Deferred[bool]]:
-        def note(answered: bool, name: str) -> bool:
+        """Ask from the last transaction that we have, so that a fork shows."""
+
+        def note(answered: bool, name: str, last: int | None) -> bool:
             if answered and connection.dialled:
                 self._polled[name].add(connection.name)
             elif answered and connection.is_open:
                 self._witnesses[name].add(connection)
+            if answered and connection.has_shown.get(name, 0) >= (last or 0):
+                self._confirmed.add(name)
             waiting, self._awaiting_witness = self._awaiting_witness, []
             for each in waiting:
                 each.callback(None)
             return answered
 
-        wanted = {name: self.service.progress[name].wanted for name in names}
+        progress = {name: self.service.progress[name] for name in names}
         return [
-            connection.request(Request(name, begin)).addCallback(note, name)
-            for name, begin in wanted.items()
+            connection.request(Request(name, each.last_known or each.wanted)).addCallback(
+                note, name, each.last_known
+            )
+            for name, each in progress.items()
         ]
+
+    def is_confirmed(self, source: str) -> bool:
+        return source in self._confirmed
 
     def witnesses(self, source: str) -> int:
         """How many peers have told us all that they have of `source`."""

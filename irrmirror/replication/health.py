@@ -67,7 +67,7 @@ class Health:
             "halted": state.halted,
             "needs-key": self.keys and self.keys.is_stuck,
             "needs-snapshot": progress.needs_snapshot,
-            "waiting": state.waiting,
+            "waiting": state.waiting or (self.settings.issues and state.unconfirmed),
             "failing": self.upstream and self.upstream.error and not self.expired,
             "behind": progress.is_behind
             or progress.next_is_held
@@ -89,6 +89,8 @@ class Health:
             )
         elif state.waiting:
             notices.append(f"{following} waits: {state.waiting}")
+        if self.settings.issues and state.unconfirmed:
+            notices.append(state.unconfirmed)
         notices += self.keys.notices() if self.keys else ()
         if progress.needs_snapshot:
             notices.append(f"no peer has supplied {progress.wanted}; a newer snapshot is needed")

@@ -67,7 +67,7 @@ def open_signer(settings: Settings) -> Signer | None:
 
 def sources_with_own_key(settings: Settings) -> dict[str, Source]:
     """For commands that verify and do not sign, and so leave the keyring alone if they can."""
-    is_repository = any(each.authoritative or each.gateway for each in settings.sources.values())
+    is_repository = any(each.issues for each in settings.sources.values())
     signer = open_signer(settings) if is_repository else None
     return load_sources(settings, signer.certificate if signer else None)
 

@@ -36,6 +36,11 @@ class Progress:
         return min(max(self.sequence, held_through) + 1, MAX_SEQUENCE)
 
     @property
+    def last_known(self) -> int | None:
+        """The transaction before `wanted`, unless we have only a snapshot in its place."""
+        return self.wanted - 1 if self.next_is_held or self.state.logged_at else None
+
+    @property
     def gap_end(self) -> int | None:
         """The last missing number before one that is held, if one is held beyond `wanted`."""
         resumes = self.holding.resumes if self.next_is_held else self.holding.first

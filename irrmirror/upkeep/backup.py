@@ -5,7 +5,7 @@ import re
 import shutil
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
 from io import BufferedWriter
@@ -50,15 +50,21 @@ def back_up(database: Database, state_dir: Path, path: Path) -> dict[str, int]:
     return {name: state.sequence for name, state in states.items() if state.started}
 
 
-def restore(database: Database, state_dir: Path, path: Path, replace: bool) -> dict[str, int]:
-    """All of it, or nothing. Returns where each source stands."""
+def restore(
+    database: Database, state_dir: Path, path: Path, replace: bool, issuing: Collection[str]
+) -> dict[str, int]:
+    """Put all of a backup back, or nothing, and return where each source stands.
+
+    The sources that this node is `issuing` have to be confirmed before they go on.
+    """
     with _opened(path) as archive, database.writing() as connection:
         contents = json.loads(archive.read(_CONTENTS))
         if contents["format"] != 1:
             raise IrrmirrorError(f"{path} is from a newer irrmirror")
         if presence.running_peers(connection) is not None:
             raise IrrmirrorError("a node is running on this database; stop it first")
-        if not replace and any(each.started for each in sources.read_all(connection).values()):
+        discarded = sources.read_all(connection)
+        if not replace and any(each.started for each in discarded.values()):
             raise IrrmirrorError("the database has data; --replace discards it for the backup's")
         histories = _key_histories(connection)
 
@@ -73,6 +79,10 @@ def restore(database: Database, state_dir: Path, path: Path, replace: bool) -> d
             with archive.open(match[0]) as member, replacing(target) as file:
                 shutil.copyfileobj(member, file)
         states = sources.read_all(connection)
+        for name in states.keys() & issuing:
+            known = filter(None, (states[name], discarded.get(name)))
+            highest = max(max(state.sequence, state.restored or 0) for state in known)
+            sources.change(connection, states[name].id, restored=highest)
     return {name: state.sequence for name, state in states.items() if state.started}
 
 

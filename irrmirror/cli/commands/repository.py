@@ -6,11 +6,13 @@ from typing import Annotated
 
 import typer
 
-from irrmirror.cli.commands.arguments import flag, option, settings_of
+from irrmirror.cli.commands.arguments import SourceName, flag, option, settings_of
 from irrmirror.cli.commands.data import Vouch
 
 app = typer.Typer()
-repository = typer.Typer(help="Found a repository.", no_args_is_help=True)
+repository = typer.Typer(
+    help="Found a repository, or confirm a restored one.", no_args_is_help=True
+)
 app.add_typer(repository, name="repository")
 
 
@@ -37,6 +39,17 @@ def create(
 
     plan = founding.Plan(name, email, host, port, maintainer_key, root, dump or [], vouch)
     founding.create(context.obj, plan)
+
+
+@repository.command()
+def confirm(context: typer.Context, source: SourceName) -> None:
+    """Let a restored repository go on, though no mirror has confirmed its position.
+
+    If a mirror has transactions that the backup lacks, the repository will fork.
+    """
+    from irrmirror.cli import upkeep
+
+    upkeep.confirm(settings_of(context), source)
 
 
 @app.command()
