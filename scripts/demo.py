@@ -31,6 +31,7 @@ listen = "127.0.0.1:{http}"
 [sources.EXAMPLE]
 keys = ["../snapshots/EXAMPLE.asc"]
 authorization = "mnt-by"
+depends_on = []
 """
 
 STORY = [
@@ -104,6 +105,9 @@ def main():
         node = subprocess.Popen([*COMMAND, "serve"], stderr=log, start_new_session=True)
     try:
         tell_the_story(node, port)
+        subprocess.run(
+            [*COMMAND, "acknowledge", "EXAMPLE"], capture_output=True
+        )  # its labels are old
         heading("Where that leaves us.")
         irrmirror("status")
         heading(f"The status page is at http://127.0.0.1:{http}/")

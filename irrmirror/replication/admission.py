@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from datetime import datetime
 
 from irrmirror.replication.source import Source
 from irrmirror.store import Connection, alarms, log
@@ -42,15 +43,15 @@ class Admission:
 
 
 def origin_signer(
-    envelope: Envelope, source: Source, keys: Sequence[Certificate]
+    envelope: Envelope, source: Source, keys: Sequence[Certificate], at: datetime | None = None
 ) -> Verified | Unverified:
-    """Which of `keys` has made the first repository-signature."""
+    """Say which of `keys` has made the first repository-signature, `at` or else as labelled."""
     origin = envelope.origin
     if origin.repository != source.name:
         return Unverified(f"its first repository-signature is that of {origin.repository}")
     if not origin.armor:
         return Unverified("its repository-signature holds no signature")
-    verifier = source.verifier(envelope.label.timestamp)
+    verifier = source.verifier(at or envelope.label.timestamp)
     try:
         return verifier.verify_armor(origin.armor, keys, [envelope.signed_by(origin)])
     except GnupgError as error:

@@ -1,10 +1,10 @@
 """Turns `auth-dependency` claims into views of other repositories (RFC 2769 §7.3 step 7, §7.5).
 
 Only what every mirror can see goes into a verdict: the other log up to the claimed number. A claim
-that later entries of that log contradict raises an alarm instead; see `writer`.
+that later entries of that log contradict raises an alarm instead; see `watch`.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
@@ -13,7 +13,7 @@ from irrmirror.authorization.past import View
 from irrmirror.replication.expiry import expire_of
 from irrmirror.replication.source import Source
 from irrmirror.replication.views import StoredView
-from irrmirror.store import Connection, log, snapshots, sources
+from irrmirror.store import Connection, snapshots, sources, summaries
 from irrmirror.store.snapshots import Snapshot
 from irrmirror.store.sources import SourceState
 from irrmirror.wire.body import Dependency
@@ -34,7 +34,7 @@ class Moment:
     view: View
     expire: timedelta
     reached: datetime | None  # when the repository issued this number
-    hidden_by: Snapshot | None
+    hidden_by: Snapshot | None  # if the number is from before it; `view` then shows the snapshot
 
 
 class OtherRepositories:
@@ -59,11 +59,11 @@ class OtherRepositories:
             return Wait(f"{needs}, which we have not reached", claim)
         return None
 
-    def view(self, claim: Dependency, label_time: datetime) -> View | Refused | None:
-        """The repository as claimed, or None if that is from before our snapshot of it."""
+    def as_claimed(self, claim: Dependency, time: datetime) -> Moment | Refused:
+        """Return the repository as a transaction of this time names it, if it may."""
         moment = self.moment(claim.source, claim.sequence)
         subject = f"its dependency on {claim.source} {claim.sequence}"
-        age = label_time - claim.timestamp
+        age = time - claim.timestamp
         if age > moment.expire:
             return Refused(
                 f"{subject} was {age} old, and {claim.source} expires in {moment.expire}"
@@ -72,14 +72,15 @@ class OtherRepositories:
             return Refused(f"{subject} is dated {-age} after the transaction itself")
         if moment.reached and moment.reached - claim.timestamp > CLOCK_TOLERANCE:
             return Refused(f"{subject} is dated before {claim.source} issued that number")
-        if moment.hidden_by is None:
-            return moment.view
-        if label_time - moment.hidden_by.timestamp > 2 * moment.expire:
+        if moment.hidden_by and time - moment.hidden_by.timestamp > 2 * moment.expire:
             return Refused(
                 f"{subject} is from before our snapshot, more than twice {claim.source}'s expire "
                 "after that snapshot was taken"
             )
-        return None
+        return moment
+
+    def private_classes(self, name: str) -> Collection[str]:
+        return self._configured[name].settings.private_classes
 
     def at_head(self, name: str) -> tuple[View, timedelta]:
         """A repository as we have it now, and its `expire`."""
@@ -96,6 +97,6 @@ class OtherRepositories:
             state = self.state(name)
             snapshot = snapshots.hiding(self._connection, state, sequence)
             view = StoredView(self._connection, state, snapshot.sequence if snapshot else sequence)
-            reached = log.timestamp(self._connection, state.id, sequence)
+            reached = summaries.time_at(self._connection, state.id, sequence)
             self._moments[name, sequence] = Moment(view, expire_of(name, view), reached, snapshot)
         return self._moments[name, sequence]

@@ -18,6 +18,8 @@ _RULES = {
     "allow_auth_none",
     "keep_classes",
     "trust",
+    "depends_on",
+    "private_classes",
 }
 
 

@@ -1,63 +1,69 @@
 """Steps 5 and 7 of RFC 2769 §7.3. The verdict depends on the logs alone, never on the date."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from datetime import datetime
 
 from irrmirror.authorization.changes import Change, changes_of
 from irrmirror.authorization.credentials import Credentials
 from irrmirror.authorization.findings import Allowed, Finding, Refused, some
 from irrmirror.authorization.past import Past, View
 from irrmirror.authorization.rule_sets import authorize
+from irrmirror.authorization.statements import fault_of_text
 from irrmirror.replication.dependencies import OtherRepositories, Wait
+from irrmirror.replication.history import History
 from irrmirror.replication.source import Source
 from irrmirror.replication.transaction import Transaction
 from irrmirror.replication.verdict import Verdict
 from irrmirror.rpsl.integrity import Integrity, lowest
-from irrmirror.wire.body import Body
-from irrmirror.wire.envelope import Label
+from irrmirror.wire.body import Body, Dependency
 
 
 @dataclass(frozen=True, slots=True)
 class Checker:
+    """Reaches the verdict on a source's next transaction."""
+
     source: Source
     own: View  # at the previous sequence number
     others: OtherRepositories
-    carriers: Mapping[bytes, int]  # which entry first carried a submitted text
+    history: History
 
     def verdict(self, transaction: Transaction, is_seed: bool) -> Verdict | Wait:
-        body, envelope = transaction.body, transaction.envelope
+        body = transaction.body
         if body is None or transaction.fault:
             return Verdict(False, f"bad syntax: {transaction.fault}")
-        changes, claimed = self.changes(transaction), envelope.claimed_integrity
+        changes = self.changes(transaction)
         if replay := self.replay(transaction.submission):
             return Verdict(False, replay, changes=changes)
-        if is_seed:
-            return Verdict(True, "it seeds an empty repository", claimed, changes)
-        if vouched := self.source.vouching(envelope):  # step 5
-            integrity = vouched.integrity or claimed
-            reason = f"the trusted {vouched.repository} has found it {integrity}"
-            passed = integrity is not Integrity.AUTH_FAILED
-            return Verdict(passed, reason, lowest(integrity, claimed), changes)
-        if not self.source.rechecks:
-            reason = "the repository is trusted, so nothing was checked"
-            return Verdict(True, reason, claimed, changes)
-        if not body.objects:
-            return Verdict(True, "it changes nothing", claimed)
-        if fault := _incomplete(body) or self._handle_in_use(transaction):
-            return Verdict(False, fault, changes=changes)
-
-        past = self._past(body, envelope.label)
+        if on_trust := self._taken_on_trust(transaction, changes, is_seed):
+            return on_trust
+        time = self.history.time_of(transaction.envelope.label)
+        if refusal := self._refusal_of_text(transaction, body, time):
+            return Verdict(False, refusal.reason, changes=changes)
+        past = self._past(transaction.dependencies, time)
         if isinstance(past, Wait):
             return past
         if isinstance(past, Refused):
             return Verdict(False, past.reason, changes=changes)
-        credentials = self.source.credentials(body, envelope.label.timestamp)
-        complete = all(view is not None for view in past.views.values())
-        at_most = claimed if complete else lowest(claimed, Integrity.NO_AUTH)
-        return self.authorized(past, changes, credentials, at_most)
+
+        # The claim only lowers what is shown. The rules never see it.
+        at_most = transaction.envelope.claimed_integrity
+        if past.stand_ins:  # §7.5
+            at_most = lowest(at_most, Integrity.NO_AUTH)
+        if body.objects:
+            verdict = self.authorized(past, changes, self.source.credentials(body, time), at_most)
+        else:
+            verdict = Verdict(True, "it changes nothing", at_most)
+        return replace(verdict, dependencies=transaction.dependencies)
 
     def changes(self, transaction: Transaction) -> list[Change]:
         return changes_of(transaction.records, Past(self.source.name, {self.source.name: self.own}))
+
+    def past_of(self, others: Mapping[str, View], own: View | None = None) -> Past:
+        """Return what the rules may see: these other repositories, and the source itself."""
+        private = {name: self.others.private_classes(name) for name in others}
+        private[self.source.name] = self.source.settings.private_classes
+        return Past(self.source.name, {self.source.name: own or self.own, **others}, private)
 
     def authorized(
         self, past: Past, changes: Sequence[Change], credentials: Credentials, at_most: Integrity
@@ -70,32 +76,73 @@ class Checker:
         return Verdict(True, _summary(changes, findings), at_most, changes, findings)
 
     def replay(self, submission: bytes | None) -> str | None:
-        first = self.carriers.get(submission or b"")
+        first = self.history.carriers.get(submission or b"")
         return f"it replays the submitted text of {self.source.name} {first}" if first else None
 
-    def _handle_in_use(self, transaction: Transaction) -> str | None:
-        taken = next(filter(self.own.get, transaction.new_handles), None)
-        return f"override-objects assigns the handle of the existing {taken}" if taken else None
+    def _taken_on_trust(
+        self, transaction: Transaction, changes: Sequence[Change], is_seed: bool
+    ) -> Verdict | None:
+        """Return the verdict on a transaction that is spared the check, if it is."""
+        envelope, rechecks = transaction.envelope, self.source.rechecks
+        claimed = envelope.claimed_integrity
+        if is_seed:
+            return Verdict(True, "it seeds an empty repository", claimed, changes, as_claimed=True)
+        if vouched := self.source.vouching(
+            envelope, self.history.time_of(envelope.label)
+        ):  # step 5
+            found = vouched.integrity or claimed
+            reason = f"the trusted {vouched.repository} has found it {found}"
+            if found is Integrity.AUTH_FAILED:
+                return Verdict(False, reason, changes=changes)
+            integrity = lowest(found, claimed)
+        elif not rechecks:
+            reason, integrity = "the repository is trusted, so nothing was checked", claimed
+        else:
+            return None
+        return Verdict(
+            True,
+            reason,
+            integrity,
+            changes,
+            dependencies=transaction.dependencies,
+            as_claimed=not rechecks,
+        )
 
-    def _past(self, body: Body, label: Label) -> Past | Wait | Refused:
-        claims = [claim for claim in body.dependencies if claim.source != label.source]
+    def _refusal_of_text(
+        self, transaction: Transaction, body: Body, time: datetime
+    ) -> Refused | None:
+        if taken := next(filter(self.own.get, transaction.new_handles), None):
+            return Refused(f"override-objects assigns the handle of the existing {taken}")
+        return fault_of_text(body, time) if body.objects else None
+
+    def _past(self, claims: Sequence[Dependency], time: datetime) -> Past | Wait | Refused:
+        for claim in claims:
+            if refusal := self._refusal_of_claim(claim):
+                return refusal
         for claim in claims:
             if wait := self.others.wait_for(claim):
                 return wait
-        views: dict[str, View | None] = {label.source: self.own}
+        views, stand_ins = {}, []
         for claim in claims:
-            view = self.others.view(claim, label.timestamp)
-            if isinstance(view, Refused):
-                return view
-            views[claim.source] = view
-        return Past(label.source, views)
+            moment = self.others.as_claimed(claim, time)
+            if isinstance(moment, Refused):
+                return moment
+            views[claim.source] = moment.view
+            if moment.hidden_by:
+                stand_ins.append(claim.source)
+        past = self.past_of(views)
+        return replace(past, stand_ins=stand_ins) if stand_ins else past
 
-
-def _incomplete(body: Body) -> str | None:
-    """§7.1."""
-    if body.timestamp is None:
-        return "the submitted text has no timestamp"
-    return None if body.signatures else "the submitted text has no signature"
+    def _refusal_of_claim(self, claim: Dependency) -> Refused | None:
+        name = self.source.name
+        if not self.source.may_depend_on(claim.source):
+            return Refused(f"it depends on {claim.source}, which sources.{name}.depends_on lacks")
+        if claim.sequence < (last := self.history.last_dependency(claim.source)):
+            return Refused(
+                f"its dependency goes back to {claim.source} {claim.sequence}, after {name} has "
+                f"depended on {claim.source} {last}"
+            )
+        return None
 
 
 def _summary(changes: Sequence[Change], findings: Sequence[Finding]) -> str:

@@ -146,7 +146,7 @@ class Replicator:
     def settle(self) -> None:
         """Process all that can be, for a command that runs without the service."""
         self.review_keys()
-        while any(self.advance(name) for name, each in self.survey().items() if each.can_advance):
+        while any(self.advance(name) for name, each in self.survey().items() if each.next_is_held):
             continue
 
     def resume(self, name: str, skip: bool) -> int:
@@ -244,7 +244,8 @@ class Replicator:
     ) -> list[Signed]:
         settings, source_id = self.sources[writer.before.name].settings, writer.before.id
         limits = settings.max_held, settings.max_held_megabytes << 20
-        early = [each for sequence, each in found.admitted.items() if sequence > writer.sequence]
+        done = writer.dropped or writer.sequence
+        early = [each for sequence, each in found.admitted.items() if sequence > done]
         pending = [
             each for each in found.unvouched if each.envelope.label.sequence > writer.sequence
         ]
@@ -275,7 +276,10 @@ class Replicator:
         # Two sources that wait for each other in turn must not each read far ahead every time.
         self._stride[name] = min(2 * len(writer.entries) + 2, BATCH_COUNT)
         waiting = writer.wait.reason if writer.wait else None
-        return bool(writer.entries or writer.halted) or waiting != writer.before.waiting
+        return (
+            bool(writer.entries or writer.halted or writer.dropped)
+            or waiting != writer.before.waiting
+        )
 
     def writer(self, connection: Connection, name: str) -> Writer:
         now = datetime.now(UTC)

@@ -48,6 +48,9 @@ class Source:
     def countersigner_keys(self) -> Certificates:
         return tuple(key for keys in self.trusted.values() for key in keys)
 
+    def may_depend_on(self, name: str) -> bool:
+        return self.settings.depends_on is None or name in self.settings.depends_on
+
     def keeps(self, class_name: str) -> bool:
         return self.settings.keep_classes is None or class_name in self.settings.keep_classes
 
@@ -57,10 +60,14 @@ class Source:
     def credentials(self, body: Body, at: datetime) -> Credentials:
         return Credentials(body, self.name, self.verifier(at), self.settings.allow_auth_none)
 
-    def vouching(self, envelope: Envelope) -> RepositorySignature | None:
+    def vouching(
+        self, envelope: Envelope, at: datetime | None = None
+    ) -> RepositorySignature | None:
         """The last countersignature that a trusted node has really made (RFC 2769 §7.3 step 5)."""
+        if not self.trusted:
+            return None
         claimed = [each for each in envelope.countersignatures if each.repository in self.trusted]
-        verifier = self.verifier(envelope.label.timestamp)
+        verifier = self.verifier(at or envelope.label.timestamp)
         for signature in reversed(claimed[-_MOST_COUNTERSIGNATURES_TRIED:]):
             keys, texts = (
                 self.trusted[signature.repository],
@@ -90,7 +97,7 @@ def load_sources(settings: Settings, own_key: Certificate | None = None) -> dict
     sources, root = {}, settings.root
     for name, table in settings.sources.items():
         keys = _keys(table.keys, f"sources.{name}.keys")
-        keys += (own_key,) if own_key and (table.authoritative or table.gateway) else ()
+        keys += (own_key,) if own_key and table.issues else ()
         trusted = {each: countersigners[each] for each in table.trust}
         sources[name] = Source(name, table, keys, trusted, None if name == root else root)
     return sources

@@ -13,7 +13,7 @@ from irrmirror.rpsl.schema import CLASSES
 from irrmirror.rpsl.syntax import check_strictly
 from irrmirror.trust.certificates import read_certificate
 from irrmirror.trust.packets import OpenPgpError
-from irrmirror.wire.body import Body, read_body
+from irrmirror.wire.body import Body, Dependency, read_body
 from irrmirror.wire.envelope import Envelope, text_digest
 
 
@@ -27,6 +27,12 @@ class Transaction:
     ignored: list[str] = field(default_factory=list)  # unknown classes
     # Of what the submitter signed, so that no repackaging of the signatures hides a replay.
     submission: bytes | None = None
+
+    @property
+    def dependencies(self) -> list[Dependency]:
+        """Its claims about other repositories."""
+        claims = self.body.dependencies if self.body else ()
+        return [claim for claim in claims if claim.source != self.envelope.label.source]
 
 
 def read_transaction(envelope: Envelope, strict: bool) -> Transaction:

@@ -10,6 +10,8 @@ from irrmirror.replication.transaction import Transaction
 from irrmirror.rpsl.integrity import Integrity, lowest
 from irrmirror.rpsl.times import format_iso
 from irrmirror.store.log import Outcome
+from irrmirror.store.rows import Standing
+from irrmirror.wire.body import Dependency
 
 
 @dataclass(frozen=True, slots=True)
@@ -19,6 +21,8 @@ class Verdict:
     integrity: Integrity = Integrity.AUTH_FAILED  # before any lowering by single changes
     changes: Sequence[Change] = ()
     findings: Sequence[Finding] = ()  # one for each change, if the rules were consulted
+    dependencies: Sequence[Dependency] = ()  # those that it has taken up, which bind later ones
+    as_claimed: bool = False  # the repository's word is taken for all, as a snapshot's is
 
     def outcome(self, on_failure: str) -> Outcome:
         if self.passed:
@@ -30,6 +34,19 @@ class Verdict:
         found = finding.integrity if isinstance(finding, Allowed) else self.integrity
         return lowest(self.integrity, found, self.changes[index].record.integrity)
 
+    def standing_of(self, index: int) -> Standing | None:
+        if not self.passed:
+            return Standing.MARKED
+        change = self.changes[index]
+        if self.as_claimed or not change.after or self.integrity_of(index) is Integrity.AUTHORIZED:
+            return None
+        finding = self.findings[index] if self.findings else None
+        if isinstance(finding, Allowed):
+            is_doubtful = finding.is_doubtful
+        else:  # another node has checked it, and does not say what it found of each object
+            is_doubtful = change.before is not None and change.before.is_doubtful
+        return None if is_doubtful else Standing.PROTECTED
+
     @property
     def maintainers(self) -> list[str]:
         allowed = (each for each in self.findings if isinstance(each, Allowed))
@@ -39,6 +56,12 @@ class Verdict:
     def overall_integrity(self) -> Integrity:
         allowed = (each.integrity for each in self.findings if isinstance(each, Allowed))
         return lowest(self.integrity, *allowed)
+
+    @property
+    def countersigned_integrity(self) -> Integrity:
+        """Those who trust us take `auth-failed` for a failure, so a mere claim must not say it."""
+        integrity = self.overall_integrity
+        return Integrity.LEGACY if self.passed and integrity is Integrity.AUTH_FAILED else integrity
 
 
 def details(transaction: Transaction, verdict: Verdict) -> dict[str, Any]:

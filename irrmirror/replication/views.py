@@ -1,4 +1,8 @@
-"""A source at one sequence number, read from the store and remembered."""
+"""A source at one sequence number, read from the store and remembered.
+
+Verdicts do not see what `on_failure = "mark"` has applied, or a failed transaction could pave the
+way for the next. So they are the same whatever that setting says.
+"""
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping
@@ -12,7 +16,7 @@ from irrmirror.rpsl.keys import MAX_KEY_LENGTH, ObjectId
 from irrmirror.rpsl.numbers import Span
 from irrmirror.rpsl.objects import RpslObject
 from irrmirror.rpsl.records import Record, references
-from irrmirror.store import Connection, log, versions
+from irrmirror.store import Connection, summaries, versions
 from irrmirror.store.sources import SourceState
 
 _PAGE = 1000
@@ -49,10 +53,12 @@ class StoredView:
         source: SourceState,
         sequence: int,
         memory: Memory | None = None,  # of another view of the same state
+        with_marked: bool = False,  # for showing objects by their key
     ) -> None:
         self.sequence = sequence
         self._connection = connection
         self._source = source
+        self._with_marked = with_marked
         self._shelves = memory or defaultdict(_Shelf)
 
     def memory_after(self, changed: Iterable[Record], successor: View) -> Memory:
@@ -90,8 +96,12 @@ class StoredView:
         ids = versions.referring(self._connection, self._source.id, wanted, self.sequence)
         return (v for v in self._streamed(ids) if not set(references(v.obj)).isdisjoint(wanted))
 
+    def of_class(self, class_name: str) -> Iterator[Version]:
+        ids = versions.of_class(self._connection, self._source.id, class_name, self.sequence)
+        return self._streamed(ids)
+
     def last_active(self, maintainer: str) -> datetime | None:
-        return log.last_allowed_by(self._connection, self._source.id, maintainer, self.sequence)
+        return summaries.last_active(self._connection, self._source.id, maintainer, self.sequence)
 
     def prefetch(
         self, records: list[Record], others: list[ObjectId], maintainers: bool, parents: bool
@@ -156,7 +166,7 @@ class StoredView:
     def _fetch(self, ids: Iterable[ObjectId]) -> list[Version]:
         wanted = set(ids)
         if unknown := self._unknown(wanted):
-            found = versions.as_of(self._connection, self._source, unknown, self.sequence)
+            found = self._read(unknown)
             for each in unknown:
                 self._shelves[each.class_name].add(each.key, found.get(each))
         return list(filter(None, map(self.get, wanted)))
@@ -165,5 +175,8 @@ class StoredView:
         """There can be very many, so they are not remembered."""
         for start in range(0, len(ids), _PAGE):
             page = ids[start : start + _PAGE]
-            found = versions.as_of(self._connection, self._source, page, self.sequence)
+            found = self._read(page)
             yield from (found[object_id] for object_id in page if object_id in found)
+
+    def _read(self, ids: Collection[ObjectId]) -> dict[ObjectId, Version]:
+        return versions.as_of(self._connection, self._source, ids, self.sequence, self._with_marked)

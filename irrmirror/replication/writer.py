@@ -1,37 +1,45 @@
 """Appends to one source's log. Entries, versions and the position are written together."""
 
 import logging
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime
+from functools import cached_property
 from operator import itemgetter
 
 from irrmirror.authorization.overlay import Overlay
-from irrmirror.replication.dependencies import CLOCK_TOLERANCE, OtherRepositories, Wait
+from irrmirror.replication.admission import origin_signer
+from irrmirror.replication.dependencies import OtherRepositories, Wait
+from irrmirror.replication.history import History
 from irrmirror.replication.keys import Keys
 from irrmirror.replication.recheck import Checker
 from irrmirror.replication.source import Source
 from irrmirror.replication.transaction import Transaction, read_transaction
 from irrmirror.replication.verdict import Verdict, details
 from irrmirror.replication.views import StoredView
+from irrmirror.replication.watch import Watch
 from irrmirror.rpsl.integrity import Integrity
+from irrmirror.rpsl.keys import ObjectId
 from irrmirror.rpsl.records import Record
+from irrmirror.rpsl.times import format_iso
 from irrmirror.store import (
     Connection,
-    alarms,
     bulk,
     dependencies,
     held,
     log,
     sources,
+    summaries,
     unvouched,
     versions,
 )
 from irrmirror.store.held import Signed
 from irrmirror.store.log import Entry, Outcome
+from irrmirror.store.rows import Standing
 from irrmirror.store.sources import SourceState
 from irrmirror.store.versions import NewVersion
 from irrmirror.trust.gpg import GnupgError
+from irrmirror.trust.verification import MOST_AHEAD_OF_CLOCK, Verified
 from irrmirror.wire.body import Dependency
 
 logger = logging.getLogger(__name__)
@@ -54,27 +62,28 @@ class Writer:
     ) -> None:
         self._connection = connection
         self._source = source
-        self._countersign = (
-            None if source.settings.authoritative or source.settings.gateway else countersign
-        )
+        self._countersign = None if source.settings.issues else countersign
         self.now = now
         self.before = before or sources.read(connection, source.name)
         self.keys = Keys(connection, source, self.before, now)
         self.entries: list[Entry] = []
         self.halted: str | None = None
         self.wait: Wait | None = None
+        self.dropped: int | None = None  # the next in line, if its signature fails in its turn
         self._objects = self.before.objects
         self._serial = self.before.serial
         self.versions: list[NewVersion] = []
         self._claims: list[tuple[int, Dependency]] = []
-        self._carriers: dict[bytes, int] = {}
+        self._is_shown: dict[ObjectId, bool] = {}  # kept only where there are marked versions
         state = self.before
         identity = state.id, state.base_serial, state.sequence, state.serial
         memory = None if before else source.remembered_objects.pop(identity, None)
         self.stored = StoredView(connection, state, state.sequence, memory)
         self.view = Overlay(self.stored)
         others = OtherRepositories(connection, configured)
-        self.checker = Checker(source, self.view, others, self._carriers)
+        self.history = History.stored(connection, state.id, state.sequence, state.time)
+        self.checker = Checker(source, self.view, others, self.history)
+        self._watch = Watch(connection, state, self.checker, now)
 
     @property
     def sequence(self) -> int:
@@ -93,8 +102,11 @@ class Writer:
         self.stored.prefetch(
             records, self.keys.objects, self._source.rechecks, parents=rule_set == "rfc2725"
         )
-        where = self._connection, self.before.id
-        self._carriers.update(log.carriers(*where, digests, self.before.sequence))
+        connection, state = self._connection, self.before
+        self.history.carriers |= summaries.carriers(connection, state.id, digests, state.sequence)
+
+    def is_ahead_of_the_clock(self, time: datetime | None) -> bool:
+        return time is not None and time > self.now + MOST_AHEAD_OF_CLOCK
 
     def process(self, arrivals: Sequence[Signed]) -> None:
         """Judge and record the transactions next in line, until one has to wait or halts."""
@@ -106,6 +118,14 @@ class Writer:
             if arrival.signer and not self.keys.point.signs(arrival.signer, self.sequence + 1):
                 self.keys.sort_held()  # its key has been revoked since it was admitted
                 return
+            time = self.history.time_of(arrival.envelope.label)
+            if self.is_ahead_of_the_clock(time):
+                self.wait = Wait(f"it is dated {format_iso(time)}, which is ahead of our clock")
+                self._watch.ahead_of_the_clock(self.sequence + 1, time)
+                return
+            if not self._is_still_signed(arrival, time):
+                self.dropped = self.sequence + 1
+                return
             try:
                 verdict = self.checker.verdict(transaction, self.is_empty)
             except GnupgError as error:
@@ -113,24 +133,48 @@ class Writer:
             if isinstance(verdict, Wait):
                 self.wait = verdict
                 return
-            if not verdict.passed and self._source.settings.on_failure == "halt":
+            if verdict.passed:
+                self._watch.passed(transaction, verdict, arrival.held_since or self.now)
+            elif self._source.settings.on_failure == "halt":
                 self.halted = verdict.reason
                 return
             self.record(transaction, verdict, self.outcome(verdict), arrival.signer)
 
+    def _is_still_signed(self, arrival: Signed, time: datetime) -> bool:
+        """Admission went by the label, with which an expired key could be brought back to life."""
+        envelope, labelled = arrival.envelope, arrival.envelope.label.timestamp
+        came_early = arrival.held_since and labelled > arrival.held_since + MOST_AHEAD_OF_CLOCK
+        if time == labelled and not came_early:
+            return True
+        if arrival.signer is None:
+            return self._source.vouching(envelope, time) is not None
+        keys = self.keys.point.anchors[arrival.signer].forms
+        return isinstance(origin_signer(envelope, self._source, keys, time), Verified)
+
     def skip(self, arrival: Signed, reason: str) -> None:
         transaction = read_transaction(arrival.envelope, False)
-        self.record(transaction, Verdict(False, reason), Outcome.SKIPPED, arrival.signer)
+        time = self.history.time_of(arrival.envelope.label)
+        if self.is_ahead_of_the_clock(time):  # or all that follows would have to wait for it too
+            time = min(self.history.time or self.now, self.now)
+        self.record(transaction, Verdict(False, reason), Outcome.SKIPPED, arrival.signer, time)
 
     def outcome(self, verdict: Verdict) -> Outcome:
         return verdict.outcome(self._source.settings.on_failure)
 
     def record(
-        self, transaction: Transaction, verdict: Verdict, outcome: Outcome, signer: str | None
+        self,
+        transaction: Transaction,
+        verdict: Verdict,
+        outcome: Outcome,
+        signer: str | None,
+        time: datetime | None = None,
     ) -> None:
-        """`signer` is the key that validates the repository's list of keys by it, if any does."""
-        envelope, integrity = transaction.envelope, verdict.overall_integrity
-        sequence = envelope.label.sequence
+        """Add a transaction to the batch, and apply it if its outcome says so.
+
+        `signer` is the key that validates the repository's list of keys by it, if any does.
+        """
+        envelope, label = transaction.envelope, transaction.envelope.label
+        sequence, time = label.sequence, time or self.history.time_of(label)
         assert sequence == self.sequence + 1
         if outcome in (Outcome.APPLIED, Outcome.MARKED):
             self._apply(sequence, verdict)
@@ -138,54 +182,81 @@ class Writer:
         if signer:
             touches_keys = any(each.obj.class_name in _KEY_CLASSES for each in transaction.records)
             self.keys.after(Signed(envelope, signer), self.view, touches_keys)
-        maintainers, activity = verdict.maintainers if verdict.passed else [], self.view.activity
-        for name in maintainers:
-            activity[name] = max(
-                envelope.label.timestamp, activity.get(name, envelope.label.timestamp)
-            )
-        submission = transaction.submission
-        if submission:
-            self._carriers.setdefault(submission, sequence)
-        if transaction.body:
-            self._claims += [
-                (sequence, claim)
-                for claim in transaction.body.dependencies
-                if claim.source != self._source.name
-            ]
-        countersignature = self._countersign(envelope.text, integrity) if self._countersign else b""
+        maintainers = verdict.maintainers if verdict.passed else []
+        self.view.activity.update(dict.fromkeys(maintainers, time))
+        self.history.add(sequence, time, transaction.submission, verdict.dependencies)
+        self._claims += [(sequence, claim) for claim in verdict.dependencies]
+        countersignature = b""
+        if self._countersign:
+            countersignature = self._countersign(envelope.text, verdict.countersigned_integrity)
         self.entries.append(
             Entry(
                 sequence=sequence,
-                timestamp=envelope.label.timestamp,
+                timestamp=label.timestamp,
                 processed_at=self.now,
                 digest=envelope.digest,
-                submission=submission,
+                submission=transaction.submission,
                 outcome=outcome.value,
-                integrity=integrity.value,
+                integrity=verdict.overall_integrity.value,
                 reason=verdict.reason,
                 details=details(transaction, verdict),
                 maintainers=maintainers,
                 text=envelope.text,
                 countersignature=countersignature,
+                time=None if time == label.timestamp else time,
+                signed_at=transaction.body.timestamp if transaction.body else None,
+                signer=signer,
             )
         )
 
     def _apply(self, sequence: int, verdict: Verdict) -> None:
-        """One version for each object: what the last of the changes to it leaves."""
+        """Write one version for each object: what the last of the changes to it leaves."""
         last_changes = {change.record.id: index for index, change in enumerate(verdict.changes)}
+        self._look_up_what_is_shown(last_changes)
         for object_id, index in sorted(last_changes.items(), key=itemgetter(1)):
-            change, integrity = verdict.changes[index], verdict.integrity_of(index)
-            existed, exists = self.view.get(object_id) is not None, change.after is not None
-            if (existed or exists) and self._source.keeps(object_id.class_name):
-                self._serial = self.before.serial_for(sequence, self._serial)
-                new = NewVersion(
-                    change.record, sequence, self._serial, index, integrity, existed, not exists
+            change, standing = verdict.changes[index], verdict.standing_of(index)
+            was_seen, exists = self.view.get(object_id) is not None, change.after is not None
+            was_shown = self._is_shown.get(object_id, was_seen)
+            if not (was_seen or was_shown or exists) or not self._source.keeps(
+                object_id.class_name
+            ):
+                continue
+            integrity = verdict.integrity_of(index)
+            self._serial = self.before.serial_for(sequence, self._serial)
+            self.versions.append(
+                NewVersion(
+                    change.record,
+                    sequence,
+                    self._serial,
+                    index,
+                    integrity,
+                    was_shown,
+                    not exists,
+                    standing,
                 )
-                self.versions.append(new)
-                self._objects += exists - existed
-                self.view.put(
-                    change.record, change.after and replace(change.after, integrity=integrity)
+            )
+            self._objects += exists - was_shown
+            if self._has_marked:
+                self._is_shown[object_id] = exists
+            if standing is not Standing.MARKED:
+                is_doubtful = integrity is not Integrity.AUTHORIZED and standing is None
+                after = change.after and replace(
+                    change.after, integrity=integrity, is_doubtful=is_doubtful
                 )
+                self.view.put(change.record, after)
+
+    @cached_property
+    def _has_marked(self) -> bool:
+        """Whether the objects that are shown can differ from those that verdicts see."""
+        return self._source.settings.on_failure == "mark" or (
+            self.before.failed > 0 and log.has_marked(self._connection, self.before.id)
+        )
+
+    def _look_up_what_is_shown(self, ids: Iterable[ObjectId]) -> None:
+        if self._has_marked:
+            unknown = [object_id for object_id in ids if object_id not in self._is_shown]
+            found = versions.as_of(self._connection, self.before, unknown, self.before.sequence)
+            self._is_shown |= {object_id: object_id in found for object_id in unknown}
 
     def flush(self) -> None:
         connection, source_id = self._connection, self.before.id
@@ -201,37 +272,26 @@ class Writer:
                 bulk.start_empty(connection, source_id)
             log.append(connection, source_id, self.entries)
             versions.append(connection, source_id, self.versions)
-            self._check_claims()
+            if self._claims:
+                dependencies.add(connection, source_id, self._claims)
+            self._watch.wrote(self.entries, has_claims=bool(self._claims))
             state |= {
                 "sequence": self.sequence,
                 "timestamp": self.entries[-1].timestamp,
-                "alive_at": min(self.entries[-1].timestamp, self.now),
+                "time": self.history.time,
+                "logged_at": self.now,
+                "alive_at": min(self.history.time or self.now, self.now),
                 "objects": self._objects,
                 "serial": self._serial,
                 "failed": self.before.failed + sum(not entry.passed for entry in self.entries),
             }
-        held.release(connection, source_id, self.sequence)
+        held.release(connection, source_id, self.dropped or self.sequence)
+        if self.dropped:
+            sources.count_arrivals(connection, source_id, dropped=1, signed=0)
+            state["highest_signed"] = held.highest(connection, source_id)
         if self.before.unvouched:
             unvouched.release(connection, source_id, self.sequence)
         sources.change(connection, source_id, **state)
-
-    def _check_claims(self) -> None:
-        """Whichever of two logs arrives second shows that a dependency was out of date."""
-        connection, source_id = self._connection, self.before.id
-        batch = self.entries[0].sequence, self.sequence, CLOCK_TOLERANCE
-        stale = dependencies.stale_claims_about(connection, self._source.name, *batch)
-        if self._claims:
-            dependencies.add(connection, source_id, self._claims)
-            stale += dependencies.stale_claims_by(connection, source_id, *batch)
-        for claim in stale:
-            message = (
-                f"transaction {claim.sequence} claims that {claim.on_source} stood at "
-                f"{claim.on_sequence} at a time when its own log had moved on"
-            )
-            if alarms.raise_alarm(
-                connection, claim.source_id, claim.sequence, "stale-dependency", message
-            ):
-                logger.error("alarm: %s", message)
 
     def report(self) -> None:
         """Log what was done, and hand on what was read. Call it once that has been committed."""
@@ -248,7 +308,9 @@ class Writer:
                 logger.info("%s %d applied: %s", name, entry.sequence, entry.reason)
         if len(self.entries) > 20:
             logger.info("%s %d to %d processed", name, self.entries[0].sequence, self.sequence)
-        if self.halted:
+        if self.dropped:
+            logger.warning("%s %d dropped: its key had expired by its time", name, self.dropped)
+        elif self.halted:
             logger.error("%s is halted at %d: %s", name, following, self.halted)
         elif self.wait and self.wait.reason != self.before.waiting:
             logger.info("%s %d held: %s", name, following, self.wait.reason)

@@ -103,6 +103,7 @@ class DiscoverySettings(Table):
     max_sources: Count = 100
     authorization: Literal["rfc2725", "mnt-by", "trust"] = "rfc2725"
     on_failure: Literal["reject", "mark", "halt"] = "reject"
+    depends_on: values.RepositoryNames | None = None
 
 
 class SourceSettings(Table):
@@ -113,6 +114,7 @@ class SourceSettings(Table):
     remove_hold_down: Seconds = 30 * DAY
     authorization: Literal["rfc2725", "mnt-by", "trust", "neighbour"] = "rfc2725"
     on_failure: Literal["reject", "mark", "halt"] = "reject"
+    depends_on: values.RepositoryNames | None = None
     syntax: Literal["lenient", "strict"] = "lenient"
     allow_weak_keys: bool = False
     allow_auth_none: bool = False
@@ -149,6 +151,11 @@ class SourceSettings(Table):
     def is_ordinary(self) -> bool:
         """A registry of today: one that comes as dumps and NRTM, not as signed transactions."""
         return not (self.keys or self.keys_from_root or self.trust or self.authoritative)
+
+    @property
+    def issues(self) -> bool:
+        """Whether this node gives out the source's sequence numbers, and signs them."""
+        return self.authoritative or self.gateway
 
     @property
     def has_upstream(self) -> bool:
@@ -232,7 +239,7 @@ class Settings(Table):
 
     def with_discovered(self, names: Iterable[str]) -> Self:
         """With further sources, which the root repository has made known."""
-        rules = self.discovery.model_dump(include={"authorization", "on_failure"})
+        rules = self.discovery.model_dump(include={"authorization", "on_failure", "depends_on"})
         written = {
             name: each for name, each in self.sources.items() if name not in self._discovered
         }

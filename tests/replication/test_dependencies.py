@@ -58,9 +58,10 @@ def test_the_claim_is_checked_as_far_as_every_mirror_can(site, alpha, beta, thei
 
     passes(site, claiming(20, EPOCH, EPOCH + 4 * HOUR))
     fails(site, claiming(20, EPOCH, EPOCH + 5 * HOUR), "BETA expires in 4:00:00")
-    fails(site, claiming(20, EPOCH + 5 * HOUR, EPOCH), "after the transaction itself")
+    fails(site, claiming(20, EPOCH, EPOCH), "BETA expires in 4:00:00")  # time does not go back
+    fails(site, claiming(20, EPOCH + 10 * HOUR, EPOCH), "after the transaction itself")
     site.deliver(beta.transaction(beta.route(), at=EPOCH + 9 * HOUR))
-    fails(site, claiming(21, EPOCH, EPOCH), "before BETA issued that number")
+    fails(site, claiming(21, EPOCH + 5 * HOUR, EPOCH), "before BETA issued that number")
 
 
 @pytest.mark.parametrize("order", [1, -1])
@@ -79,6 +80,22 @@ def test_a_dependency_from_before_our_snapshot(site, alpha, theirs):
     def early(route, after):
         return alpha.transaction(route, by=key("x"), depends=[("BETA", 19)], at=EPOCH + after)
 
-    assert passes(site, early(theirs, 8 * HOUR))["integrity"] == "no-auth"
-    fails(site, early(theirs, 9 * HOUR), "from before our snapshot")
     fails(site, early(alpha.route("198.51.100.0/24"), HOUR), "did not sign")
+    assert passes(site, early(theirs, 8 * HOUR))["integrity"] == "no-auth"
+    assert [alarm["kind"] for alarm in site.status()["alarms"]] == ["unchecked"]
+    fails(site, early(theirs, 8 * HOUR), "did not sign")  # now it would be a change
+    ours = alpha.transaction(theirs, by=key("b"), depends=[("BETA", 19)], at=EPOCH + 8 * HOUR)
+    assert passes(site, ours)["integrity"] == "no-auth"
+    fails(site, early(theirs, 9 * HOUR), "from before our snapshot")
+
+
+def test_only_the_repositories_in_depends_on_may_be_named(site, alpha, theirs):
+    site.configure(depends_on=["GAMMA"])
+    fails(site, alpha.transaction(theirs, by=key("b"), depends=[("BETA", 20)]), "depends_on lacks")
+    fails(site, alpha.transaction(alpha.route(), depends=[("DELTA", 1)]), "depends_on lacks")
+    assert "GAMMA is not a configured source" in site.run("check").out
+    site.configure(depends_on=None)
+    assert "WARNING: sources.ALPHA.depends_on: it is not set" in site.run("check").out
+    site.configure(depends_on=["BETA"])
+    assert "depends_on" not in site.run("check").out
+    passes(site, alpha.transaction(theirs, by=key("b"), depends=[("BETA", 20)]))

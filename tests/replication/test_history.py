@@ -12,17 +12,18 @@ PREFIXES = ["192.0.2.0/24", "198.51.100.0/24", "2001:db8::/32"]
 def random_history(rng, alpha, beta):
     """Transactions of both repositories, and ALPHA's routes after each of its own."""
     texts, routes, states = [], {}, {}
-    beta_keys = {beta.sequence: "b"}
+    beta_keys, highest = {beta.sequence: "b"}, 0
     for step in range(40):
         if rng.random() < 0.2:
             old, new = beta_keys[beta.sequence], f"b{step % 3}"
             texts.append(beta.transaction(*beta.maintainer("MAINT-B", key(new)), by=key(old)))
             beta_keys[beta.sequence] = new
             continue
-        known = rng.choice(list(beta_keys))
+        known = rng.choice([number for number in beta_keys if number >= highest - 1])
         keys = {"MAINT-A": "a", "BETA::MAINT-B": beta_keys[known]}
         signer = rng.choice([*keys.values(), beta_keys[beta.sequence]])
-        after, objects, allowed = dict(routes), [], True
+        after, objects, allowed = dict(routes), [], known >= highest
+        highest = max(highest, known)
         for prefix in rng.choices(PREFIXES, k=rng.choice([1, 1, 2])):
             owner, deleting = rng.choice(list(keys)), rng.random() < 0.25
             text = alpha.route(prefix, descr=step, mnt_by=owner, delete="x" if deleting else None)

@@ -21,12 +21,19 @@ def test_reject_logs_it_and_goes_on(site, takeover):
     assert "MAINT-A" in site.show()
 
 
-def test_mark_applies_it_and_what_rests_on_it_is_not_authorized(new_site, alpha, takeover):
+def test_mark_applies_it_and_it_gives_nobody_a_right(new_site, alpha, takeover):
     site = new_site(alpha, on_failure="mark").bootstrap()
     site.deliver(*takeover, alpha.transaction(alpha.route(descr="laundered"), by=key("b")))
-    assert site.counts() == (14, 0, 1)
+    assert site.counts() == (14, 0, 2)
+    assert "laundered" in site.show()
+    passes(site, alpha.transaction(alpha.route(descr="the owner's")))
     versions = site.json("history", "ALPHA", "route", "192.0.2.0/24AS64500")["versions"]
-    assert [each["integrity"] for each in versions] == ["authorized", "auth-failed", "no-auth"]
+    assert [each["integrity"] for each in versions] == [
+        "authorized",
+        "auth-failed",
+        "auth-failed",
+        "authorized",
+    ]
     fails(site, alpha.transaction(alpha.route("192.0.2.1/24")), "bad syntax")
 
 

@@ -15,6 +15,10 @@ def fails(site, text, because):
     assert because in verdict["reason"], verdict["reason"]
 
 
+def alarms(site, source="ALPHA"):
+    return [alarm["kind"] for alarm in site.status(source)["alarms"]]
+
+
 class World:
     """A repository and its mirror. Each scenario is put to both, and they have to agree."""
 
