@@ -26,6 +26,7 @@ from irrmirror.trust.signing import generate_key, public_key
 _FOLLOWING = Template("""\
 [sources.$name]
 keys = ["$name.asc"]
+depends_on = $depends_on
 
 [[peering.peers]]
 address = "$address"
@@ -53,6 +54,7 @@ def create(config: Path, plan: Plan) -> None:
     except ValueError as error:
         raise UsageError(f"--host: {error}") from None
     maintainer_key = only_key(plan.maintainer_key) if plan.maintainer_key else None
+    depends_on = f'["{root}"]' if root else "[]"
     folder = config.parent
     made = [
         config,
@@ -71,13 +73,13 @@ def create(config: Path, plan: Plan) -> None:
             agent.callback(stop_agent, folder / "gnupg")
             fingerprint = generate_key(folder / "gnupg", f"{name} repository", plan.email)
             key = public_key(fingerprint, folder / "gnupg")
-            write_new(config, _settings(name, fingerprint, plan.port))
+            write_new(config, _settings(name, fingerprint, plan.port, depends_on))
             host = str(address).rpartition(":")[0]
             charter = Charter(
                 name, plan.email, host, plan.port + 1, key, maintainer_key or key, root
             )
             _fill(config, charter, plan)
-        following = _FOLLOWING.substitute(name=name, address=address)
+        following = _FOLLOWING.substitute(name=name, address=address, depends_on=depends_on)
         _write_companions(folder, charter, following)
         undo.pop_all()
 
@@ -91,14 +93,15 @@ def create(config: Path, plan: Plan) -> None:
         print(f"\nIt also has to import the snapshot in {folder / 'snapshot'}.")
     if root:
         print(f"\nBefore it can take routes, add [sources.{root}] and a peer to its settings.")
+        print(f"Add each repository above {root} too, and list it in depends_on.")
 
 
-def _settings(name: str, fingerprint: str, port: int) -> str:
+def _settings(name: str, fingerprint: str, port: int, depends_on: str) -> str:
     text = (shipped("etc") / "repository.toml").read_text("utf-8")
     text = text.replace("0123456789ABCDEF0123456789ABCDEF01234567", fingerprint)
     ports = {"8000": port, "8001": port + 1}
     text = re.sub(r'(?<="127.0.0.1:)800[01]', lambda match: str(ports[match[0]]), text)
-    return text.replace("EXAMPLE", name)
+    return text.replace("EXAMPLE", name).replace("depends_on = []", f"depends_on = {depends_on}")
 
 
 def _fill(config: Path, charter: Charter, plan: Plan) -> None:

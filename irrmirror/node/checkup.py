@@ -106,6 +106,7 @@ class Checkup:
         yield from () if database.is_standby else self._own_key()
         for name, status in self.status["sources"].items():
             yield from self._keys(name, status)
+            yield from self._dependencies(name)
             is_stuck = status["state"] == "behind" and status["held"] and status["expired"]
             level = (
                 Level.CRITICAL
@@ -175,6 +176,19 @@ class Checkup:
                 f"{name} cannot follow a roll-over without repository and key-cert in keep_classes"
             )
             yield Result(Level.WARNING, "keys", text)
+
+    def _dependencies(self, name: str) -> Iterator[Result]:
+        settings = self._settings
+        source = settings.sources[name]
+        if source.is_ordinary or source.authorization not in ("rfc2725", "mnt-by"):
+            return
+        setting = "discovery" if name in settings.discovered else f"sources.{name}"
+        if source.depends_on is None:
+            text = f"it is not set, so {name} may depend on any repository; list them, or write []"
+            yield Result(Level.WARNING, f"{setting}.depends_on", text)
+        for missing in sorted(set(source.depends_on or ()) - settings.sources.keys()):
+            text = f"{missing} is not a configured source, so what depends on it will wait"
+            yield Result(Level.WARNING, f"{setting}.depends_on", text)
 
     def _peers(self) -> Iterator[Result]:
         peers = self._settings.peering.peers

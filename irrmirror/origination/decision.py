@@ -1,17 +1,18 @@
 """One submission's way to a transaction."""
 
 import logging
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from datetime import timedelta
 
 from irrmirror.authorization.changes import Change, changes_of
 from irrmirror.authorization.findings import Allowed, Refused
-from irrmirror.authorization.hierarchy import ROOT
 from irrmirror.authorization.overrides import HANDLE_KEYS
 from irrmirror.authorization.past import Past, View
+from irrmirror.authorization.statements import MOST_AGE, MOST_LEAD
 from irrmirror.origination.generated import assign_handles, completed
-from irrmirror.origination.guards import Guards
+from irrmirror.origination.house_rules import HouseRules
+from irrmirror.origination.issuing import require_fit_to_issue
 from irrmirror.origination.notices import Notices
 from irrmirror.origination.passwords import PasswordChecker, SubmitterCredentials
 from irrmirror.origination.privacy import PrivateObjects
@@ -29,7 +30,7 @@ from irrmirror.replication.transaction import read_objects, read_transaction
 from irrmirror.replication.verdict import Verdict
 from irrmirror.replication.writer import Writer
 from irrmirror.rpsl.errors import RpslError
-from irrmirror.rpsl.integrity import Integrity
+from irrmirror.rpsl.integrity import Integrity, rank
 from irrmirror.rpsl.objects import RpslObject
 from irrmirror.rpsl.records import Record
 from irrmirror.rpsl.times import format_iso
@@ -41,13 +42,11 @@ from irrmirror.trust.signing import SigningError
 from irrmirror.trust.verification import Verified
 from irrmirror.wire.body import PASSWORD_CLAIM, Dependency
 from irrmirror.wire.envelope import Label, open_envelope
-from irrmirror.wire.values import MAX_SEQUENCE
 from irrmirror.wire.writers import dependency_text, label_text, meta_object, repository_signature
 
 logger = logging.getLogger(__name__)
 
-CLOCK_ALLOWANCE = timedelta(hours=1)
-LONGEST_HOLD = timedelta(days=7)
+_LEAST_WINDOW = timedelta(hours=1)
 
 
 @dataclass
@@ -87,32 +86,33 @@ class Decision:
             )
         if not verdict.passed:
             return self._rejected(verdict, past)
-        vouched_for = [name.key for name in credentials.vouched_for]
-        guards = Guards(
+        house_rules = HouseRules(
             past,
             credentials,
             self.writer.keys.point.trusted,
             self._settings.password_methods,
             self._private.referring,
         )
-        notes = guards.check(changes)
-        if expired := next(self._expired(past), None):
+        vouched_for = [name.key for name in credentials.vouched_for]
+        notes = house_rules.check(changes)
+        used = self._repositories_used(past, verdict, credentials)
+        if expired := next(self._out_of_date(used), None):
             return expired
 
         if is_private:
             return self._keep_private(verdict, notes)
-        claims = [self._claim(name) for name in past.views if name in past.consulted]
+        claims = [self._claim(name) for name in used]
         return self._issue(self._envelope(verdict, vouched_for, claims, overrides), notes)
 
     def _check_freshness(self) -> None:
         submission = self.submission
         stamped = submission.body.timestamp or submission.received_at
         if submission.is_held:
-            if self._now - submission.received_at > LONGEST_HOLD:
+            if self._now - min(stamped, submission.received_at) > MOST_AGE:
                 raise RefusalError(
-                    f"it has been held for {LONGEST_HOLD.days} days, and is given up"
+                    f"it has been held until {MOST_AGE.days} days old, and is given up"
                 )
-        elif stamped - submission.received_at > CLOCK_ALLOWANCE:
+        elif stamped - submission.received_at > MOST_LEAD:
             raise RefusalError(
                 f"its timestamp is in the future; here it is {format_iso(self._now)}"
             )
@@ -123,10 +123,10 @@ class Decision:
 
     @property
     def _window(self) -> timedelta:
-        """RFC 2769 A.1 suggests the repository's `expire`."""
+        """RFC 2769 A.1 suggests the repository's `expire`. Mirrors set the upper limit."""
         if self._settings.timestamp_window:
-            return timedelta(seconds=self._settings.timestamp_window)
-        return max(expire_of(self._name, self.writer.view), CLOCK_ALLOWANCE)
+            return min(timedelta(seconds=self._settings.timestamp_window), MOST_AGE)
+        return min(max(expire_of(self._name, self.writer.view), _LEAST_WINDOW), MOST_AGE)
 
     def _records(self) -> tuple[list[Record], list[RpslObject]]:
         """The objects with generated values filled in, and those among them that have any."""
@@ -148,20 +148,35 @@ class Decision:
         return versions.keys_beginning(*where) + private.keys_beginning(*where) + unwritten
 
     def _past(self, own: View) -> Past:
-        views = {self._name: own}
+        """Return all that the transaction may depend on, as we have it now."""
+        views = {}
         for name, source in self.replicator.sources.items():
             is_whole = source.is_replicated and source.settings.keep_classes is None
-            if name != self._name and is_whole and self._others.state(name).started:
+            is_allowed = name != self._name and self._source.may_depend_on(name)
+            if is_allowed and is_whole and self._others.state(name).started:
                 views[name] = self._others.at_head(name)[0]
-        return Past(
-            self._name, views, rivals=[ROOT], private_classes=self._settings.private_classes
-        )
+        return replace(self.writer.checker.past_of(views, own), is_draft=True)
+
+    def _repositories_used(
+        self, past: Past, verdict: Verdict, credentials: SubmitterCredentials
+    ) -> list[str]:
+        """Return those without which the verdict is another.
+
+        Anyone can have us look into a repository, and naming it would stall mirrors that lack it.
+        """
+        used = [name for name in past.views if name in past.consulted]
+        for name in list(used):
+            views = {n: past.views[n] for n in (self._name, *used) if n != name}
+            without_it = replace(past, views=views, consulted={})
+            if self._authorized(without_it, verdict.changes, credentials) == verdict:
+                used.remove(name)
+        return used
 
     def _credentials(self) -> SubmitterCredentials:
         return SubmitterCredentials(
             self.submission.body,
             self._name,
-            self._source.verifier(self._now),
+            self._source.verifier(max(self._now, self.writer.history.time or self._now)),
             self._settings.allow_auth_none,
             submission=self.submission,
             checker=self.passwords,
@@ -169,7 +184,7 @@ class Decision:
         )
 
     def _authorized(
-        self, past: Past, changes: list[Change], credentials: SubmitterCredentials
+        self, past: Past, changes: Sequence[Change], credentials: SubmitterCredentials
     ) -> Verdict:
         if not self.writer.is_empty:
             return self.writer.checker.authorized(past, changes, credentials, Integrity.AUTHORIZED)
@@ -182,7 +197,7 @@ class Decision:
     def _rejected(self, verdict: Verdict, past: Past) -> Rejected:
         if self.sends_mail and not self.submission.dry_run:
             self.letters = self._notices.of_attempt(verdict.changes, verdict.findings)
-        doubt = "".join(f" (note that {held.reason})" for held in self._expired(past))
+        doubt = "".join(f" (note that {held.reason})" for held in self._out_of_date(past.consulted))
         return Rejected(verdict.reason + doubt, tuple(_details(verdict)))
 
     def _claim(self, name: str) -> Dependency:
@@ -191,12 +206,15 @@ class Decision:
         known = self._now if is_ours else state.known_current_at or self._now
         return Dependency(name, state.sequence, known.replace(microsecond=0))
 
-    def _expired(self, past: Past) -> Iterator[Held]:
-        """RFC 2769 §4."""
-        for name in past.consulted:
-            known = self._claim(name).timestamp
-            if self._now - known > self._others.at_head(name)[1]:
-                yield Held(name, f"{name} has expired: last known current at {format_iso(known)}")
+    def _out_of_date(self, names: Iterable[str]) -> Iterator[Held]:
+        """Yield why our copies of these repositories cannot be relied on now (RFC 2769 §4)."""
+        for name in names:
+            claim = self._claim(name)
+            if self._now - claim.timestamp > self._others.at_head(name)[1]:
+                known = format_iso(claim.timestamp)
+                yield Held(name, f"{name} has expired: last known current at {known}")
+            elif claim.sequence < (last := self.writer.history.last_dependency(name)):
+                yield Held(name, f"{name} is at {claim.sequence}, and we have depended on {last}")
 
     def _envelope(
         self,
@@ -205,12 +223,12 @@ class Decision:
         claims: Sequence[Dependency],
         overrides: Sequence[RpslObject],
     ) -> Signed:
-        if self.writer.sequence == MAX_SEQUENCE:
-            raise RefusalError("this repository cannot issue another transaction")
-        body, label = (
-            self.submission.body,
-            Label(self._name, self.writer.sequence + 1, self._now, verdict.overall_integrity),
-        )
+        require_fit_to_issue(self.writer)
+        # A label lowers every object, so it says the best. Mirrors find each one's for themselves.
+        found = (each.integrity for each in verdict.findings if isinstance(each, Allowed))
+        integrity = max(found, key=rank, default=Integrity.AUTHORIZED)
+        label = Label(self._name, self.writer.sequence + 1, self._now, integrity)
+        body = self.submission.body
         signatures = [each.text.rstrip() + b"\n" for each in body.signatures]
         signatures += [
             meta_object(("signature", f"{PASSWORD_CLAIM} {name}")) for name in vouched_for
@@ -240,7 +258,7 @@ class Decision:
 
     def _issue(self, signed: Signed, notes: list[str]) -> Accepted:
         """What is recorded is the verdict that a mirror reaches from the finished text."""
-        envelope, signer = signed
+        envelope, signer = signed.envelope, signed.signer
         transaction = read_transaction(envelope, strict=True)
         verdict = self.writer.checker.verdict(transaction, self.writer.is_empty)
         if not (isinstance(verdict, Verdict) and verdict.passed):

@@ -1,6 +1,7 @@
-"""What a repository refuses although its maintainers have allowed it. Mirrors do not repeat this.
+"""What a repository refuses although the rules allow it. Mirrors do not repeat this.
 
-Most of it keeps names from dangling, since whoever registers a dangling name inherits its rights.
+Each of these needs what mirrors lack: the repository's settings and keys, its private objects, or
+repositories that the transaction does not depend on.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -8,34 +9,21 @@ from dataclasses import dataclass, replace
 
 from irrmirror.authorization.changes import Change
 from irrmirror.authorization.credentials import Credentials
-from irrmirror.authorization.findings import Allowed
-from irrmirror.authorization.hierarchy import AS_CLASSES, delegates
-from irrmirror.authorization.maintainers import Maintainers
+from irrmirror.authorization.maintainers import Maintainers, owners_of
+from irrmirror.authorization.names import references_to
 from irrmirror.authorization.overlay import Overlay
 from irrmirror.authorization.past import Past, Version, View
 from irrmirror.origination.submission import RefusalError
 from irrmirror.replication.key_lists import listed_keys, listed_names
 from irrmirror.rpsl import auth
-from irrmirror.rpsl.integrity import Integrity
 from irrmirror.rpsl.keys import ObjectId
-from irrmirror.rpsl.records import reference
 from irrmirror.trust.certificates import Certificate
 from irrmirror.trust.passwords import MAX_BCRYPT_COST, is_too_costly
 from irrmirror.trust.verification import Verified
 
-_MAINTAINER_ATTRIBUTES = ("mnt-by", "mnt-lower", "mnt-routes", "referral-by", "mbrs-by-ref")
-# The attributes through which an object of each class is given rights.
-_REFERRED_TO_BY = {
-    "mntner": _MAINTAINER_ATTRIBUTES,
-    "key-cert": ("auth", "repository-cert"),
-    "person": ("auth",),
-    "role": ("auth",),
-}
-_HIDDEN_BY = {"as-block": AS_CLASSES, "inetnum": ("inetnum",), "inet6num": ("inet6num",)}
-
 
 @dataclass
-class Guards:
+class HouseRules:
     past: Past
     credentials: Credentials
     repository_keys: Sequence[Certificate]
@@ -57,11 +45,8 @@ class Guards:
                 self._check_key_is_not_ours(change)
                 if change.after:
                     self._check_hashes(change.after, change.before)
-                    if self._is_new_claim(change):
+                    if not (change.before and owners_of(change.before)):
                         self._check_name_is_free(change.after)
-                    if not change.before:
-                        self._check_referrers(change.after)
-                        self._check_delegation_hides_nobody(change.after)
                 elif change.record.id == ("repository", self.past.source) and not self._is_operator:
                     raise RefusalError("only this repository's own maintainer deletes it")
                 elif not afterwards.get(change.record.id):
@@ -74,20 +59,16 @@ class Guards:
         return [warning for found in warnings for warning in found][:20]
 
     def _referrers(self, object_id: ObjectId, own: View) -> Iterator[Version]:
-        attributes, qualified = (
-            _REFERRED_TO_BY.get(object_id.class_name, ()),
-            f"{self.past.source}::{object_id.key}",
-        )
-        if not attributes or object_id.class_name in self.past.private_classes:
+        """Yield the private objects and those of other repositories that give it rights."""
+        source = self.past.source
+        if not (at_home := references_to(object_id, self.past)):
             return
-        from_afar = [reference(attribute, qualified) for attribute in attributes]
-        at_home = from_afar + [reference(attribute, object_id.key) for attribute in attributes]
-        yield from (
-            v for v in self.with_private(own.referring(at_home), at_home) if v.id != object_id
-        )
+        for version in self.with_private(own.referring(at_home), at_home):
+            if self.past.is_private(source, version.id.class_name):
+                yield version
         for name, view in self.past.views.items():
-            if view and name != self.past.source:
-                yield from view.referring(from_afar)
+            if view and name != source:
+                yield from view.referring(references_to(object_id, self.past, from_afar=True))
 
     def _check_key_is_not_ours(self, change: Change) -> None:
         """Mirrors come to trust whatever these key-certs hold."""
@@ -112,18 +93,11 @@ class Guards:
         for referrer in self._referrers(object_id, afterwards):
             raise RefusalError(f"it is still referred to by {referrer.source}'s {referrer.id}")
 
-    def _is_new_claim(self, change: Change) -> bool:
-        """A new name, or one taken from a doubtful object by someone else than its maintainer."""
-        before = change.before
-        return before is None or (
-            before.integrity is not Integrity.AUTHORIZED and not self._controls(before)
-        )
-
     def _check_name_is_free(self, new: Version) -> None:
         if new.id.class_name == "repository" and not self._is_operator:
             raise RefusalError("only this repository's own maintainer registers repositories")
         for referrer in self._referrers(new.id, self.past.own):
-            if not self._controls(referrer):
+            if not self._existing.own(referrer):
                 if self._is_operator:
                     return
                 raise RefusalError(
@@ -139,32 +113,8 @@ class Guards:
     def _is_operator(self) -> bool:
         signatures = (self.credentials.signed_by(key) for key in self.repository_keys)
         return any(isinstance(each, Verified) for each in signatures) or (
-            self._itself is not None and self._controls(self._itself)
+            self._itself is not None and self._existing.own(self._itself)
         )
-
-    def _check_referrers(self, new: Version) -> None:
-        """RFC 2725 §10.1: several are named only if several have signed, and they never change."""
-        referrers = new.names("referral-by") if new.id.class_name == "mntner" else []
-        if old := self.past.own.get(new.id):  # deleted and added again
-            if set(old.names("referral-by")) not in (set(referrers), set()):
-                raise RefusalError("referral-by can never be changed")
-        elif len(referrers) > 1:
-            for name in referrers:
-                if not isinstance(self._existing.authenticate(name), Allowed):
-                    raise RefusalError(f"referral-by names {name}, which has not authenticated")
-
-    def _check_delegation_hides_nobody(self, new: Version) -> None:
-        """Searches would leave at the new object, and no longer find those inside it."""
-        named = delegates(new)
-        if not named or new.source in named or self._is_operator:
-            return
-        for class_name in _HIDDEN_BY.get(new.id.class_name, ()):
-            for inside in self.past.own.within(class_name, new.span):
-                if inside.names("mnt-by") and not self._controls(inside):
-                    raise RefusalError(f"delegating it takes the maintainer of {inside.id} too")
-
-    def _controls(self, version: Version) -> bool:
-        return isinstance(self._existing.one_of(version.names("mnt-by"), "mnt-by"), Allowed)
 
     def _check_hashes(self, new: Version, old: Version | None) -> None:
         for value in set(new.obj.values("auth")) - set(old.obj.values("auth") if old else ()):

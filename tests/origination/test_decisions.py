@@ -184,13 +184,14 @@ def test_a_stranger_cannot_register_a_name_that_others_refer_to(new_origin, live
         live.route(mnt_by="GHOST"),
         live.mntner("OLD", key("x").name, integrity="legacy"),
         live.route("::/0", mnt_by="OLD"),
+        live.route("10.0.0.0/8", mnt_by="NOT-IN-THE-DUMP", integrity="legacy"),
     ]
     origin, b = new_origin(live, authorization="rfc2725").bootstrap(), key("b")
     (warning,) = accepts(
         origin, live.submitted(live.object("as-set", "AS-X", mnt_by="MAINT-A, NEXT"))
     ).notes
     assert "NEXT, which does not exist" in warning
-    for name in ("GHOST", "NEXT", "OLD"):
+    for name in ("GHOST", "NEXT", "NOT-IN-THE-DUMP"):
         refuses(
             origin,
             live.submitted(live.mntner(name, b.name, referral_by="MAINT-B"), by=b),
@@ -202,7 +203,8 @@ def test_a_stranger_cannot_register_a_name_that_others_refer_to(new_origin, live
         "mntner OLD already refers",
     )
     accepts(origin, live.submitted(live.mntner("NEXT", b.name, referral_by="MAINT-A")))
-    accepts(origin, live.submitted(live.mntner("GHOST", b.name), by=live.key))
+    refuses(origin, live.submitted(live.mntner("GHOST", b.name), by=live.key), "already refers")
+    accepts(origin, live.submitted(live.mntner("NOT-IN-THE-DUMP", b.name), by=live.key))
     registration = live.objects[2].replace("ALPHA\n", "BETA\n", 1).replace("MAINT-ALPHA", "MAINT-B")
     refuses(origin, live.submitted(registration, by=b), "registers repositories")
 

@@ -59,18 +59,9 @@ def test_referrers_have_all_signed_and_never_change(origin_with, live):
 def test_a_legacy_repository_object_is_not_anyones_to_delete(origin_with, live):
     live.objects[2] += "integrity: legacy\n"
     itself = live.objects[2].replace("MAINT-ALPHA", "MAINT-B")
+    refuses(origin_with(), live.submitted(itself + DELETE, by=B), "existing object's mnt-by")
+    live.objects[2] = live.objects[2].replace("mnt-by", "remarks")
     refuses(origin_with(), live.submitted(itself + DELETE, by=B), "own maintainer deletes it")
-
-
-def test_a_mirror_with_masked_auth_agrees_on_an_override(origin_with, new_site, live, tmp_path):
-    methods = ["SSO noc@example.net", C.name]
-    origin = origin_with(live.mntner("OLD", methods, referral_by="MAINT-A"))
-    origin.ok("snapshot", "export", tmp_path / "export")
-    mirror = new_site(live, authorization="rfc2725")
-    mirror.ok("snapshot", "import", tmp_path / "export")
-    override = live.mntner("OLD", methods, referral_by="MAINT-A", auth_override="20990101")
-    sequence = accepts(origin, live.submitted(override, by=A)).sequence
-    assert mirror.verdict(origin.issued(sequence))["outcome"] == "applied"
 
 
 def test_good_updates_do_not_use_up_a_co_maintainers_guesses(origin_with, live):
