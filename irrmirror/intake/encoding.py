@@ -14,7 +14,8 @@ from multiprocessing import resource_tracker
 
 from irrmirror.errors import IrrmirrorError
 from irrmirror.rpsl.dump import Tally, read_dump
-from irrmirror.rpsl.integrity import Integrity, lowest
+from irrmirror.rpsl.integrity import Integrity, is_noted_protected, lowest
+from irrmirror.rpsl.records import Record
 from irrmirror.store import rows
 
 
@@ -43,8 +44,15 @@ def encode(target: Target, batch: Batch) -> Encoded:
     sequence = rows.sequence_field(target.sequence)
     integrity = {claimed: lowest(claimed, target.at_most) for claimed in Integrity}
     records = read_dump(batch.paragraphs, target.source, target.strict, tally, set_aside)
+
+    def row(ordinal: int, record: Record) -> bytes:
+        level, standing = integrity[record.integrity], None
+        if target.at_most is Integrity.AUTHORIZED and level is not Integrity.AUTHORIZED:
+            standing = rows.Standing.PROTECTED if is_noted_protected(record.obj) else None
+        return rows.row(target.source_id, sequence, ordinal, record, level, standing=standing)
+
     data = b"".join(
-        rows.row(target.source_id, sequence, ordinal, record, integrity[record.integrity])
+        row(ordinal, record)
         for ordinal, record in enumerate(records, batch.first_ordinal)
         if target.classes is None or record.obj.class_name in target.classes
     )

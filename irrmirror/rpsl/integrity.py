@@ -4,6 +4,9 @@ from enum import StrEnum
 
 from irrmirror.errors import quoted
 from irrmirror.rpsl.errors import RpslError
+from irrmirror.rpsl.objects import RpslObject
+
+PROTECTED = "# protected"  # a comment on the attribute
 
 
 class Integrity(StrEnum):
@@ -37,3 +40,8 @@ def claimed_integrity(values: list[str]) -> Integrity:
     """What `integrity` attributes claim. A value that we do not know vouches for nothing."""
     known = (value.lower() for value in values)
     return lowest(*(Integrity(value) if value in _RANK else Integrity.NO_AUTH for value in known))
+
+
+def is_noted_protected(obj: RpslObject) -> bool:
+    """Whether a snapshot says of a lowered object that it was checked, and is not doubtful."""
+    return any(raw.rstrip().endswith(PROTECTED.encode()) for raw in obj.raw.get("integrity", ()))

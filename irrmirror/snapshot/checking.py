@@ -11,7 +11,9 @@ from irrmirror.rpsl.errors import RpslError
 from irrmirror.rpsl.integrity import Integrity
 from irrmirror.rpsl.objects import RpslObject
 from irrmirror.rpsl.paragraphs import spans, without_banner
+from irrmirror.snapshot import summary
 from irrmirror.snapshot.sets import SnapshotError, SnapshotSet, signatures_of
+from irrmirror.store.summaries import Carried, Summary
 from irrmirror.textfile import unmarked
 from irrmirror.trust.certificates import Certificate
 from irrmirror.trust.verification import Unverified, Verified
@@ -29,6 +31,7 @@ class CheckedSet:
     label: Label
     files: list[tuple[Unpacked, Integrity]]  # each with the most that its objects can claim
     signed_by: str | None
+    summary: tuple[Summary, list[Carried]] | None = None
 
 
 def check_set(
@@ -46,7 +49,11 @@ def check_set(
         _check_header(file, label, found)
     at_most = label.integrity if source.is_replicated else Integrity.LEGACY
     return CheckedSet(
-        source, label, [(file, at_most) for file in files], signers[-1] if all(signers) else None
+        source,
+        label,
+        [(file, at_most) for file in files],
+        signers[-1] if all(signers) else None,
+        summary.read(files, label.sequence) if source.is_replicated else None,
     )
 
 

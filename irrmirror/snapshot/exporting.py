@@ -7,19 +7,22 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from itertools import islice
 from pathlib import Path
 from typing import BinaryIO
 
 from irrmirror.intake.files import scratch_folder
 from irrmirror.replication.source import Source
 from irrmirror.rpsl.auth import as_served, masked
-from irrmirror.rpsl.integrity import Integrity, claimed_integrity
+from irrmirror.rpsl.integrity import PROTECTED, Integrity, claimed_integrity, is_noted_protected
 from irrmirror.rpsl.keys import ObjectId
 from irrmirror.rpsl.objects import RpslObject, attribute_text
+from irrmirror.snapshot import summary
 from irrmirror.snapshot.checking import header
 from irrmirror.snapshot.sets import SnapshotError, files_of
 from irrmirror.store import Connection, changes, log, private, snapshots, sources, versions
 from irrmirror.store.database import Database
+from irrmirror.store.rows import Standing
 from irrmirror.store.sources import SourceState
 from irrmirror.trust.signing import Signer
 from irrmirror.wire.envelope import Label
@@ -80,6 +83,9 @@ class Export:
                 return file
 
             whole, parts = begin("db", []), {name: begin(f"{name}.db", split) for name in split}
+            for paragraph in summary.written(connection, source, state, label.sequence):
+                for file in (whole, *islice(parts.values(), 1)):  # the parts go together
+                    file.write(paragraph)
             for class_name, text in _texts(connection, state, label, secret):
                 if class_name not in withheld:
                     count += 1
@@ -136,26 +142,26 @@ def _label(connection: Connection, source: Source, state: SourceState, at: int |
 def _texts(
     connection: Connection, state: SourceState, label: Label, secret: dict[ObjectId, bytes | None]
 ) -> Iterator[tuple[str, bytes]]:
-    for class_name, key, integrity, text in versions.everything(
+    for class_name, key, integrity, standing, text in versions.everything(
         connection, state.id, label.sequence
     ):
         if not secret or (class_name, key) not in secret:
-            yield (
-                class_name,
-                text if integrity == label.integrity else with_integrity(text, integrity),
-            )
+            if integrity != label.integrity:
+                text = with_integrity(text, integrity, standing == Standing.PROTECTED)
+            yield class_name, text
     yield from ((each.class_name, text) for each, text in secret.items() if text)
 
 
-def with_integrity(text: bytes, integrity: str) -> bytes:
-    """Who may overwrite an object depends on its integrity, so that has to travel with it."""
+def with_integrity(text: bytes, integrity: str, is_protected: bool) -> bytes:
+    """Return an object with its integrity stated, since that decides who may overwrite it."""
     if b"integrity" in text.lower():
         obj = RpslObject(text)
-        if claimed_integrity(obj.values("integrity")) == integrity:
+        stated = claimed_integrity(obj.values("integrity")), is_noted_protected(obj)
+        if stated == (integrity, is_protected):
             return text
         text = b"".join(
             each.text.removesuffix(b"\n") + b"\n"
             for each in obj.attributes()
             if each.name != "integrity"
         )
-    return text + attribute_text("integrity", integrity)
+    return text + attribute_text("integrity", f"{integrity} {PROTECTED if is_protected else ''}")

@@ -16,7 +16,16 @@ from irrmirror.rpsl.dump import Tally
 from irrmirror.rpsl.integrity import Integrity
 from irrmirror.snapshot.checking import CheckedSet, check_set
 from irrmirror.snapshot.sets import SnapshotError, find_sets
-from irrmirror.store import Connection, bulk, held, presence, snapshots, sources, unvouched
+from irrmirror.store import (
+    Connection,
+    bulk,
+    held,
+    presence,
+    snapshots,
+    sources,
+    summaries,
+    unvouched,
+)
 from irrmirror.store.bulk import StagedSource
 from irrmirror.store.database import Database
 from irrmirror.store.inventories import Inventories
@@ -192,11 +201,15 @@ class Import:
         follows = None if fresh else state.sequence
         snapshot = Snapshot(label.sequence, label.timestamp, follows, checked.signed_by)
         snapshots.add(connection, state.id, snapshot)
+        if checked.summary:
+            summaries.add(connection, state.id, label.sequence, *checked.summary)
         sources.change(
             connection,
             state.id,
             sequence=label.sequence,
             timestamp=label.timestamp,
+            time=summaries.time_of_source(connection, state.id, label.sequence),
+            logged_at=None,
             alive_at=min(label.timestamp, datetime.now(UTC)),
             objects=staged.objects,
             serial=serial,
