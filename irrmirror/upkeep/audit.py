@@ -11,6 +11,7 @@ from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from pathlib import Path
 
+from irrmirror.authorization import RULES_VERSION
 from irrmirror.replication.admission import origin_signer
 from irrmirror.replication.dependencies import Wait
 from irrmirror.replication.enrolment import rules_of, rules_of_the_past
@@ -22,10 +23,10 @@ from irrmirror.replication.writer import Writer
 from irrmirror.rpsl.errors import RpslError
 from irrmirror.rpsl.integrity import Integrity
 from irrmirror.rpsl.keys import ObjectId
-from irrmirror.store import Connection, anchors, inventories, log, snapshots, versions
+from irrmirror.store import Connection, anchors, inventories, log, snapshots, summaries, versions
 from irrmirror.store.log import Entry, Outcome
 from irrmirror.store.sources import SourceState
-from irrmirror.store.versions import Row
+from irrmirror.store.versions import NewVersion, Row
 from irrmirror.trust.anchors import State
 from irrmirror.trust.certificates import Certificate
 from irrmirror.trust.verification import Unverified
@@ -59,6 +60,13 @@ class Report:
             if len(self.findings) < MOST_FINDINGS:
                 self.findings[row] = Finding(*row, problem)
 
+    def note_earlier_rules(self, sequence: int, difference: str) -> None:
+        """A stored verdict stands, though later rules decide otherwise."""
+        if len(self.caveats) < MOST_FINDINGS:
+            self.caveats[f"transaction {sequence} was judged by earlier rules: {difference}"] = 0
+        else:
+            self.caveats["more verdicts of earlier rules differ from today's"] += 1
+
 
 class Audit:
     def __init__(
@@ -89,6 +97,7 @@ class Audit:
             if rules not in wanted[:at]
         ]
         self._compared: set[int] = set()
+        self._rules = 1  # the version that the entry before was judged by
         self._read_keys()
 
     def run(self, kept: Mapping[int, Path], given: Mapping[int, Path] = _NONE) -> Report:
@@ -178,7 +187,8 @@ class Audit:
         """Returns how far it has come. After a fault, the next call starts from what is stored."""
         at = entries[0].sequence - 1
         objects = versions.count_at(self._connection, self._state.id, 0) if at == 0 else 0
-        before = replace(self._state, sequence=at, objects=objects)
+        time = summaries.time_of_source(self._connection, self._state.id, at)
+        before = replace(self._state, sequence=at, objects=objects, time=time)
         whole = replace(
             self._source, settings=self._source.settings.model_copy(update={"keep_classes": None})
         )
@@ -193,27 +203,47 @@ class Audit:
             self.report.transactions += 1
             if not (transaction and self._is_signed(transaction.envelope, writer)):
                 return entry.sequence
+            time = self._time_of(entry, transaction, writer)
             first = len(writer.versions)
             verdict, outcome, is_checked = self._verdict(entry, transaction, writer)
-            writer.record(transaction, verdict, outcome, None)
+            writer.record(transaction, verdict, outcome, None, time)
             written = {each.record.id: each for each in writer.versions[first:]}
-            for object_id in written.keys() | stored[entry.sequence].keys():
-                new, row = written.get(object_id), stored[entry.sequence].get(object_id)
-                if new is None:
-                    problem = "no transaction has written it"
-                elif row is None:
-                    is_kept = all(each.keeps(object_id.class_name) for each in self._variants)
-                    problem = "it is missing" * is_kept
-                elif row.text != (None if new.deleted else new.record.obj.text):
-                    problem = "it differs from what its transaction says"
-                else:
-                    differs = is_checked and row.integrity != new.integrity
-                    problem = f"its integrity should be {new.integrity}" * differs
-                if problem:
+            rows = stored[entry.sequence]
+            is_current = entry.rules == RULES_VERSION
+            for object_id in written.keys() | rows.keys():
+                new, row = written.get(object_id), rows.get(object_id)
+                if problem := self._fault_of_row(new, row):
                     self.report.add("versions", entry.sequence, object_id, problem)
-            if not is_checked:  # we have only guessed at the integrity of what it wrote
+                elif new and row and (new.integrity, new.standing) != (row.integrity, row.standing):
+                    if is_checked and is_current:
+                        wanted = " and ".join(filter(None, (new.integrity, new.standing)))
+                        problem = f"its integrity should be {wanted}"
+                        self.report.add("versions", entry.sequence, object_id, problem)
+                    is_checked = False
+            if not is_checked:  # the next is judged by what is stored, and not by our guess
                 return entry.sequence
         return entries[-1].sequence
+
+    def _fault_of_row(self, new: NewVersion | None, row: Row | None) -> str | None:
+        if new is None:
+            return "no transaction has written it"
+        if row is None:
+            is_kept = all(each.keeps(new.record.obj.class_name) for each in self._variants)
+            return "it is missing" if is_kept else None
+        if row.text != (None if new.deleted else new.record.obj.text):
+            return "it differs from what its transaction says"
+        return None
+
+    def _time_of(self, entry: Entry, transaction: Transaction, writer: Writer) -> datetime:
+        """Return the time that is stored, having compared it and the version of the rules."""
+        stored = entry.time or entry.timestamp
+        is_by_labels = entry.rules == RULES_VERSION and entry.outcome != Outcome.SKIPPED
+        if is_by_labels and stored != writer.history.time_of(transaction.envelope.label):
+            self.report.add("log", entry.sequence, None, "its time is not that of the labels")
+        if not self._rules <= entry.rules <= RULES_VERSION:
+            self.report.add("log", entry.sequence, None, "the version of its rules is wrong")
+        self._rules = min(entry.rules, RULES_VERSION)
+        return stored
 
     def _read(self, entry: Entry) -> Transaction | None:
         try:
@@ -257,19 +287,24 @@ class Audit:
             how = "passes" if verdicts[0].passed else "fails"
             problem = f"it is logged as {entry.outcome} and {entry.integrity}, and it {how} as "
             problem += f"{verdicts[0].overall_integrity}: {verdicts[0].reason}"
-            self.report.add("log", entry.sequence, None, problem)
+            if entry.rules < RULES_VERSION:
+                self.report.note_earlier_rules(entry.sequence, problem)
+            else:
+                self.report.add("log", entry.sequence, None, problem)
         else:
             self.report.caveats["transactions depend on history that we do not have"] += 1
-        outcome = (
-            Outcome.APPLIED
-            if entry.outcome in (Outcome.APPLIED, Outcome.MARKED)
-            else Outcome.REJECTED
+        if entry.outcome not in (Outcome.APPLIED, Outcome.MARKED):
+            return Verdict(False, ""), Outcome.REJECTED, False
+        return (
+            Verdict(True, "", Integrity.NO_AUTH, writer.checker.changes(lenient)),
+            Outcome.APPLIED,
+            False,
         )
-        return Verdict(True, "", Integrity.NO_AUTH, writer.checker.changes(lenient)), outcome, False
 
     def _check_skipped(self, entry: Entry, lenient: Transaction, writer: Writer) -> None:
         """Only one that failed or waited can be skipped."""
-        could_wait = lenient.body and lenient.body.dependencies
+        was_early = entry.timestamp > entry.processed_at
+        could_wait = lenient.dependencies or was_early or entry.rules < RULES_VERSION
         for source in self._variants:
             transaction = read_transaction(lenient.envelope, source.settings.syntax == "strict")
             verdict = replace(writer.checker, source=source).verdict(transaction, writer.is_empty)
@@ -283,7 +318,7 @@ class Audit:
         others = writer.checker.others
         return any(
             others.wait_for(claim) or others.moment(claim.source, claim.sequence).hidden_by
-            for claim in (transaction.body.dependencies if transaction.body else ())
+            for claim in transaction.dependencies
         )
 
     def _read_keys(self) -> None:

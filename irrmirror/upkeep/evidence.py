@@ -10,6 +10,7 @@ from irrmirror.errors import IrrmirrorError
 from irrmirror.replication.dependencies import Moment, OtherRepositories, Wait
 from irrmirror.replication.enrolment import rules_of
 from irrmirror.replication.explanation import has_secrets
+from irrmirror.replication.history import History
 from irrmirror.replication.recheck import Checker
 from irrmirror.replication.source import Source
 from irrmirror.replication.transaction import read_transaction
@@ -17,7 +18,7 @@ from irrmirror.replication.views import StoredView
 from irrmirror.rpsl.auth import masked
 from irrmirror.rpsl.keys import ObjectId
 from irrmirror.rpsl.numbers import Span
-from irrmirror.store import Connection, alarms, anchors, held, log, sources
+from irrmirror.store import Connection, alarms, anchors, held, log, sources, summaries
 from irrmirror.store.sources import SourceState
 from irrmirror.upkeep.digest import digest_of, object_lines
 from irrmirror.upkeep.testimony import Evidence, Known, StoredObject, as_text
@@ -44,6 +45,9 @@ class _Watched:
 
     def referring(self, references: Collection[str], /) -> Iterable[Version]:
         return self._noted(self._view.referring(references))
+
+    def of_class(self, class_name: str) -> Iterable[Version]:
+        return self._noted(self._view.of_class(class_name))
 
     def last_active(self, maintainer: str) -> datetime | None:
         if moment := self._view.last_active(maintainer):
@@ -122,14 +126,24 @@ class Collector:
         at = transaction.envelope.label.sequence - 1
         own = _Watched(StoredView(self._connection, state, at))
         others = _WatchedOthers(self._connection, self._configured)
-        carriers = log.carriers(self._connection, state.id, [transaction.submission or b""], at)
-        verdict = Checker(source, own, others, carriers).verdict(transaction, is_seed=False)
+        where = self._connection, state.id
+        history = History.stored(*where, at, summaries.time_of_source(*where, at))
+        history.carriers = summaries.carriers(*where, [transaction.submission or b""], at)
+        verdict = Checker(source, own, others, history).verdict(transaction, is_seed=False)
         if isinstance(verdict, Wait) or verdict.passed:
             raise IrrmirrorError(f"by today's settings it does not fail: {verdict.reason}")
-        known = {state.name: self._known(state, own, carriers.values())}
+        known = {state.name: self._known(state, own, history.carriers.values())}
+        known[state.name].time = history.time
+        known[state.name].last_dependencies = history.last_dependencies
+        known[state.name].carried_by = next(iter(history.carriers.values()), None)
         for name, (moment, view) in others.seen.items():
             hidden_at = moment.hidden_by and moment.hidden_by.timestamp
-            facts = {"expire": moment.expire, "reached": moment.reached, "hidden_at": hidden_at}
+            facts: dict[str, object] = {
+                "expire": moment.expire,
+                "reached": moment.reached,
+                "hidden_at": hidden_at,
+            }
+            facts["private_classes"] = others.private_classes(name)
             known[name] = self._known(others.state(name), view).model_copy(update=facts)
         return known
 
@@ -147,6 +161,7 @@ class Collector:
                     text=as_text(each.obj.text if self._with_hashes else masked(each.obj.text)),
                     version=each.sequence,
                     integrity=each.integrity,
+                    is_doubtful=each.is_doubtful,
                 )
                 for each in view.shown.values()
             ],

@@ -6,13 +6,14 @@ from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any, Literal
 
-from pydantic import BaseModel, Field, ValidationError
+from pydantic import AwareDatetime, BaseModel, Field, ValidationError
 
 from irrmirror.authorization.overlay import Overlay
 from irrmirror.authorization.past import Version
 from irrmirror.errors import IrrmirrorError, printable
 from irrmirror.replication.admission import origin_signer
 from irrmirror.replication.dependencies import Moment, OtherRepositories, Wait
+from irrmirror.replication.history import History
 from irrmirror.replication.recheck import Checker
 from irrmirror.replication.source import Source
 from irrmirror.replication.transaction import Transaction, read_transaction
@@ -46,6 +47,7 @@ class StoredObject(BaseModel):
     text: str
     version: int
     integrity: Integrity
+    is_doubtful: bool | None = None  # if it is not said, whatever is not `authorized` is
 
 
 class Known(BaseModel):
@@ -57,9 +59,15 @@ class Known(BaseModel):
     objects: list[StoredObject] = []  # all that the rules looked at
     transactions: list[str] = []  # that wrote them, or that is replayed
     last_active: dict[str, datetime] = {}
-    expire: timedelta = timedelta()  # this and the rest: as in `Moment`
+    expire: timedelta = timedelta()  # this and the next two: as in `Moment`
     reached: datetime | None = None
     hidden_at: datetime | None = None
+    private_classes: list[str] = []
+    time: AwareDatetime | None = (
+        None  # this and the rest: of the accused repository, as in `History`
+    )
+    last_dependencies: dict[str, int] = {}
+    carried_by: int | None = None
 
 
 class Evidence(BaseModel):
@@ -109,13 +117,20 @@ class _Nothing:
     def referring(self, references: Collection[str], /) -> Iterable[Version]:
         return []
 
+    def of_class(self, class_name: str) -> Iterable[Version]:
+        return []
+
     def last_active(self, maintainer: str) -> None:
         return None
 
 
 class _AsRecorded(OtherRepositories):
-    def __init__(self, moments: dict[str, Moment]) -> None:
+    def __init__(self, moments: dict[str, Moment], known: dict[str, Known]) -> None:
         self._recorded = moments
+        self._known = known
+
+    def private_classes(self, name: str) -> Collection[str]:
+        return self._known[name].private_classes
 
     def wait_for(self, claim: Dependency) -> Wait | None:
         return None
@@ -187,11 +202,11 @@ class Examination:
                 carriers = {
                     digest: number for digest, number in numbered if digest and number <= at
                 }
-        others = _AsRecorded(moments)
-        checker = Checker(
-            Source(name, self._settings, ()), others.moment(name, at).view, others, carriers
-        )
+        others = _AsRecorded(moments, self._evidence.repositories)
+        own = others.moment(name, at).view
         transaction = read_transaction(envelope, self._settings.syntax == "strict")
+        history = self._history(self._evidence.repositories[name], carriers, transaction)
+        checker = Checker(Source(name, self._settings, ()), own, others, history)
         verdict = checker.verdict(transaction, is_seed=False)
         if isinstance(verdict, Wait) or verdict.passed:
             raise IrrmirrorError(f"the transaction does not fail: {verdict.reason}")
@@ -199,7 +214,25 @@ class Examination:
         self._conclusion.provisos.append(
             f"The rules are {rules.authorization}, with {rules.syntax} syntax."
         )
+        if rules.depends_on is not None:
+            allowed = ", ".join(rules.depends_on) or "no other repository"
+            self._conclusion.provisos.append(f"The mirror lets {name} depend on {allowed}.")
         return verdict.reason
+
+    def _history(self, known: Known, carriers: dict[bytes, int], accused: Transaction) -> History:
+        """Each fact that no signed transaction in the file shows becomes a proviso."""
+        name, provisos = self._evidence.source, self._conclusion.provisos
+        if known.time and known.time > accused.envelope.label.timestamp:
+            provisos.append(f"That an earlier label says {known.time} is the mirror's word.")
+        for claim in accused.dependencies:
+            if (last := known.last_dependencies.get(claim.source, 0)) > claim.sequence:
+                provisos.append(
+                    f"That {name} had named {claim.source} {last} is the mirror's word."
+                )
+        if known.carried_by and accused.submission and accused.submission not in carriers:
+            carriers[accused.submission] = known.carried_by
+            provisos.append(f"That {name} {known.carried_by} had this text is the mirror's word.")
+        return History(known.time, lambda _: 0, carriers, dict(known.last_dependencies))
 
     def _view(self, name: str, known: Known, proofs: list[Transaction]) -> Overlay:
         view, unsigned = Overlay(_Nothing(known.sequence)), 0
@@ -216,7 +249,13 @@ class Examination:
                 if each.version in numbers:
                     raise IrrmirrorError(f"{name} {each.version} does not hold its {record.id}")
                 unsigned += 1
-            view.put(record, Version(name, record.id, record.obj, each.version, each.integrity))
+            is_doubtful = (
+                each.integrity is not Integrity.AUTHORIZED and each.is_doubtful is not False
+            )
+            version = Version(
+                name, record.id, record.obj, each.version, each.integrity, is_doubtful
+            )
+            view.put(record, version)
         self._conclusion.provisos.append(
             f"Of {len(known.objects)} objects of {name} that were consulted, "
             f"{len(known.objects) - unsigned} come with their signed transaction. That these were "

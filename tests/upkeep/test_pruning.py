@@ -61,12 +61,14 @@ def test_what_another_source_may_yet_depend_on_is_kept(busy, alpha, beta):
     assert "BETA, last known current" in prune(busy, "ALPHA")
     assert busy.status()["pruned"] <= 10
     alpha.time = beta.time = alpha.time + timedelta(days=1)
-    early = beta.transaction(beta.route(descr="x"), depends=[("ALPHA", 12)], sequence=24)
+    early = beta.transaction(
+        beta.route(descr="x"), depends=[("ALPHA", 12)], sequence=24
+    )  # goes back
     busy.deliver(*beta.routes(1), early)
     assert "a held transaction of BETA" in prune(busy, "ALPHA")
     assert busy.status()["pruned"] == 11
     busy.deliver(*beta.routes(1))
-    assert busy.explain(24, "BETA")["integrity"] == "authorized"
+    assert "after BETA has depended on ALPHA 14" in busy.explain(24, "BETA")["reason"]
     assert "a logged transaction" in prune(busy, "ALPHA")
     assert busy.run("audit").code == 0
 
