@@ -152,6 +152,8 @@ class Expander:
         if qualified:
             indexes = [self._index_of(source)] if source in allowed else []
         self.sought.add(key)
+        if key.rpartition(":")[2].startswith("RS-"):  # or an as-set could take a route-set's place
+            classes = sorted(classes, key=lambda class_name: class_name != "route-set")
         for class_name in classes:
             set_id = ObjectId(class_name, key)
             for index in indexes:
