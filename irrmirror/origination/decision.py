@@ -135,10 +135,13 @@ class Decision:
             records, _ = read_objects(submitted, self._name, strict=True)
             handles = assign_handles(submitted, self._name, self._handles_beginning)
             objects = [completed(obj, handles, self._now) for obj in submitted]
-            overrides = [new for new, old in zip(objects, submitted, strict=True) if new is not old]
-            return read_objects(objects, self._name, strict=True)[
-                0
-            ] if overrides else records, overrides
+            pairs = list(zip(records, objects, strict=True))
+            # Mirrors match overrides by key and in order, so all with that key need one.
+            filled_in = {record.id for record, obj in pairs if obj.text != record.obj.text}
+            overrides = [obj for record, obj in pairs if record.id in filled_in]
+            if overrides:
+                records, _ = read_objects(objects, self._name, strict=True)
+            return records, overrides
         except RpslError as error:
             raise RefusalError(f"bad syntax: {error}") from None
 

@@ -235,6 +235,9 @@ def test_generated_values_reach_mirrors_as_overrides(new_origin, new_site, live)
     )
     assert key("x").fingerprint in mirror.show("key-cert", key("x").name).replace(" ", "")
 
+    twice = live.route(descr="As it is"), live.route(changed="noc@example.net")
+    passes(mirror, origin.issued(accepts(origin, live.submitted(*twice)).sequence))
+
     accepts(origin, live.submitted(roles[1].replace("auto-2", "OD2-ALPHA") + "delete: x\n"))
     assert accepts(origin, live.submitted(roles[0])).operations == ("add role OD3-ALPHA",)
     refuses(origin, live.submitted(route), "which no object here defines")
