@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
 from functools import cached_property
@@ -152,11 +153,19 @@ class Writer:
         return isinstance(origin_signer(envelope, self._source, keys, time), Verified)
 
     def skip(self, arrival: Signed, reason: str) -> None:
+        """Record the next transaction as skipped, and apply none of it."""
         transaction = read_transaction(arrival.envelope, False)
-        time = self.history.time_of(arrival.envelope.label)
+        time, skipped = self.history.time_of(arrival.envelope.label), Verdict(False, reason)
         if self.is_ahead_of_the_clock(time):  # or all that follows would have to wait for it too
             time = min(self.history.time or self.now, self.now)
-        self.record(transaction, Verdict(False, reason), Outcome.SKIPPED, arrival.signer, time)
+        elif self.before.halted:
+            # Its dependencies bind later ones, as they do on the mirrors that have rejected it.
+            # A fault of our own may be why the source has halted, and must not prevent the skip.
+            with suppress(Exception), self._connection.begin_nested():
+                verdict = self.checker.verdict(transaction, self.is_empty)
+                if isinstance(verdict, Verdict):
+                    skipped = replace(skipped, dependencies=verdict.dependencies)
+        self.record(transaction, skipped, Outcome.SKIPPED, arrival.signer, time)
 
     def outcome(self, verdict: Verdict) -> Outcome:
         return verdict.outcome(self._source.settings.on_failure)

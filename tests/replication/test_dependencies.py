@@ -99,3 +99,16 @@ def test_only_the_repositories_in_depends_on_may_be_named(site, alpha, theirs):
     site.configure(depends_on=["BETA"])
     assert "depends_on" not in site.run("check").out
     passes(site, alpha.transaction(theirs, by=key("b"), depends=[("BETA", 20)]))
+
+
+def test_a_skipped_transaction_binds_later_dependencies_as_a_rejected_one_does(
+    site, alpha, beta, theirs
+):
+    site.configure(on_failure="halt")
+    site.deliver(*beta.routes(1))
+    site.deliver(alpha.transaction(theirs, by=key("nobody"), depends=[("BETA", 21)]))
+    site.ok("skip", "ALPHA")
+    verdict = site.verdict(alpha.transaction(theirs, by=key("b"), depends=[("BETA", 20)]))
+    assert "goes back" in verdict["reason"]
+    site.ok("skip", "ALPHA")
+    site.ok("audit")
