@@ -205,10 +205,10 @@ class Audit:
                 return entry.sequence
             time = self._time_of(entry, transaction, writer)
             first = len(writer.versions)
-            verdict, outcome, is_checked = self._verdict(entry, transaction, writer)
+            rows = stored[entry.sequence]
+            verdict, outcome, is_checked = self._verdict(entry, rows, transaction, writer)
             writer.record(transaction, verdict, outcome, None, time)
             written = {each.record.id: each for each in writer.versions[first:]}
-            rows = stored[entry.sequence]
             is_current = entry.rules == RULES_VERSION
             for object_id in written.keys() | rows.keys():
                 new, row = written.get(object_id), rows.get(object_id)
@@ -261,13 +261,13 @@ class Audit:
         return transaction
 
     def _verdict(
-        self, entry: Entry, lenient: Transaction, writer: Writer
+        self, entry: Entry, rows: Mapping[ObjectId, Row], lenient: Transaction, writer: Writer
     ) -> tuple[Verdict, Outcome, bool]:
         """The verdict that fits the stored one, and whether we have reached it by ourselves."""
         if entry.outcome == Outcome.SKIPPED:
             self._check_skipped(entry, lenient, writer)
-            return Verdict(False, entry.reason), Outcome.SKIPPED, True
-        verdicts = []
+            return Verdict(False, entry.reason), Outcome.SKIPPED, False
+        verdicts, near_fit = [], None
         for source in self._variants:
             is_strict = source.settings.syntax == "strict"
             transaction = read_transaction(lenient.envelope, strict=True) if is_strict else lenient
@@ -277,12 +277,17 @@ class Audit:
             verdicts.append(verdict)
             outcome = verdict.outcome(source.settings.on_failure)
             found = outcome, verdict.overall_integrity
-            if found == (entry.outcome, entry.integrity):
+            if found != (entry.outcome, entry.integrity):
+                continue
+            if _explains(verdict, rows):
                 if len(verdicts) > 1:
                     self.report.caveats[
                         "verdicts rest on earlier settings, or on a trusted node"
                     ] += 1
                 return verdict, outcome, True
+            near_fit = near_fit or (verdict, outcome, True)
+        if near_fit:
+            return near_fit
         if verdicts and not self._looks_into_the_unknown(lenient, writer):
             how = "passes" if verdicts[0].passed else "fails"
             problem = f"it is logged as {entry.outcome} and {entry.integrity}, and it {how} as "
@@ -364,3 +369,13 @@ class Audit:
                     f"transactions rest on the key {fingerprint}, which is not in the settings and "
                     "was not listed before them"
                 ] += 1
+
+
+def _explains(verdict: Verdict, rows: Mapping[ObjectId, Row]) -> bool:
+    """Whether a verdict gives each stored version the integrity and standing that it has."""
+    last_changes = {change.record.id: index for index, change in enumerate(verdict.changes)}
+    return all(
+        (verdict.integrity_of(index), verdict.standing_of(index)) == (row.integrity, row.standing)
+        for object_id, index in last_changes.items()
+        if (row := rows.get(object_id))
+    )

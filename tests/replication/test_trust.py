@@ -73,3 +73,11 @@ def test_the_lightweight_mirror(trusting, alpha, tmp_path):
         "only some classes"
         in site.run("snapshot", "export", tmp_path / "out", "--source", "ALPHA").err
     )
+
+
+def test_an_audit_knows_that_a_trusted_node_gives_one_integrity_for_all_objects(trusting, alpha):
+    alpha.objects.append(alpha.route(integrity="legacy"))
+    site = trusting().bootstrap()
+    mixed = alpha.transaction(alpha.route(descr="Changed"), alpha.route("10.0.0.0/8"))
+    passes(site, countersigned(mixed, "FRIEND", FRIEND, "no-auth"))
+    assert "no fault" in site.ok("audit")
