@@ -159,7 +159,7 @@ def test_check_exits_as_monitoring_plug_ins_do(new_site, tmp_path):
 
     alpha = Repository(time=lately())
     hub = new_site(alpha).bootstrap().start()
-    site = new_site(alpha, peers=[{"address": hub.address}])
+    site = new_site(alpha, peers=[{"address": hub.address}], depends_on=[])
     assert check()[0] == 1
     code, line = site.bootstrap() and check()
     assert (code, line.partition("|")[2].split()[0]) == (0, "ALPHA_lag=0")
