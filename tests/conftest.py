@@ -1,23 +1,18 @@
-import itertools
 import os
 import tempfile
-from contextlib import ExitStack
 from functools import cache, partial
 from pathlib import Path
 
 import freezegun
-import psycopg
 import pytest
 from hypothesis import HealthCheck, settings
-from psycopg.conninfo import make_conninfo
 
-from irrmirror.store.database import Database
-from irrmirror.store.embedded import EmbeddedServer
-from irrmirror.store.tables import metadata
 from tests.support import SHARED, needs
+from tests.support.databases import Sites, database_maker
 from tests.support.forking import Forked
 from tests.support.keys import Keyring
 from tests.support.registry import Repository, lately
+from tests.support.releases import FIRST_RELEASE, Release
 from tests.support.routers import write_export
 from tests.support.site import Site, toml
 from tests.support.upstream import Upstream
@@ -38,59 +33,19 @@ if "IRRMIRROR_COMMAND" not in os.environ:
 
 @pytest.fixture(scope="session")
 def new_database():
-    """Makes databases, quickly, in one real PostgreSQL. Yields a function that returns a URL."""
-    with tempfile.TemporaryDirectory(prefix="irrmirror-") as folder, ExitStack() as cleanup:
-        server = EmbeddedServer(Path(folder))
-        cleanup.callback(server.leave)
-        where = server.join() | {"host": f"{folder}/postgres/data"}
-        admin = cleanup.enter_context(psycopg.connect(**where, autocommit=True))
-        admin.execute("ALTER SYSTEM SET fsync = off")  # the tests of crashes have their own servers
-        admin.execute("SELECT pg_reload_conf()")
-        admin.execute("CREATE DATABASE migrated")
-        with Database(make_conninfo(**where | {"dbname": "migrated"}), Path(folder)):
-            numbers = itertools.count()
-
-        def create(template="migrated", options=""):
-            name = f"test{next(numbers)}"
-            admin.execute(
-                f"CREATE DATABASE {name} TEMPLATE {template} STRATEGY file_copy {options}"
-            )
-            return make_conninfo(**where | {"dbname": name})
-
+    with database_maker() as create:
         yield create
 
 
 @pytest.fixture(scope="session")
 def spare_databases():
-    """Emptying a database is many times quicker than making and removing one."""
     return []
-
-
-def empty(url):
-    partitions = "SELECT inhrelid::regclass FROM pg_inherits WHERE inhparent = 'versions'::regclass"
-    with psycopg.connect(url) as connection:
-        for (name,) in connection.execute(partitions).fetchall():
-            connection.execute(f"DROP TABLE {name}")
-        for table in reversed(metadata.sorted_tables):
-            connection.execute(f"DELETE FROM {table.name}")
-    return url
 
 
 @pytest.fixture
 def new_site(tmp_path, new_database, spare_databases):
-    numbers = itertools.count(1)
-    with ExitStack() as cleanup:
-
-        def create(*repositories, embedded=False, **options):
-            url = None
-            if not embedded:
-                url = spare_databases.pop() if spare_databases else new_database()
-                cleanup.callback(lambda: spare_databases.append(empty(url)))
-            site = Site(tmp_path / f"mirror{next(numbers)}", url, repositories, **options)
-            cleanup.callback(site.close)
-            return site
-
-        yield create
+    with Sites(tmp_path, new_database, spare_databases) as sites:
+        yield sites.create
 
 
 @pytest.fixture
@@ -197,3 +152,8 @@ def shared():
     if not SHARED.is_dir():
         pytest.skip("the outside data is not at hand")
     return SHARED
+
+
+@pytest.fixture(scope="session")
+def first_release(tmp_path_factory):
+    return Release(FIRST_RELEASE, tmp_path_factory.mktemp("release"))
