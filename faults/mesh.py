@@ -1,7 +1,9 @@
-"""Kills nodes and databases and spoils links under steady submissions, then counts the losses."""
+"""Kills and restores nodes and spoils links under steady submissions, then counts the losses."""
 
 import itertools
+import json
 import random
+import shutil
 import signal
 import socket
 import threading
@@ -10,6 +12,7 @@ from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, suppress
 from datetime import UTC, datetime
+from functools import partial
 
 import psutil
 
@@ -17,11 +20,13 @@ from benchmarks.clients import when
 from benchmarks.flooding import signing_as
 from faults.links import STATES, Link
 from tests.support.keys import key
-from tests.support.peer import Peer, free_port, submission
+from tests.support.peer import Peer, free_port, request, submission
 from tests.support.registry import Repository, lately
 from tests.support.site import Site, toml
 
 NAMES = ("ALPHA", "BETA", "GAMMA")
+FIRST = 10  # the number of the snapshots that all start from
+KINDS = ["node", "database", "restore", "new machine", *STATES]
 
 
 def declare(parser):
@@ -42,6 +47,7 @@ class Submitter(threading.Thread):
         super().__init__(daemon=True)
         self.confirmed = {}  # the name of each such set, and the sequence number that we were told
         self.refusals, self.is_wanted = [], True
+        self.pause = threading.Lock()
         self._repository, self._port = repository, port
 
     def run(self):
@@ -49,7 +55,9 @@ class Submitter(threading.Thread):
         while self.is_wanted:
             with suppress(OSError), closing(Peer(self._connect())) as origin:
                 while self.is_wanted and not origin.closed:
-                    self._submit(origin, next(numbers))
+                    with self.pause:
+                        self._submit(origin, next(numbers))
+                    time.sleep(0.15)
             time.sleep(0.2)
 
     def _connect(self):
@@ -69,10 +77,9 @@ class Submitter(threading.Thread):
         for answer in origin.messages:
             if answer.status == "succeeded":
                 self.confirmed[name] = int(answer.fields["sequence"])
-            else:
+            elif "has been restored" not in answer.status:
                 self.refusals.append(answer.status)
         origin.messages.clear()
-        time.sleep(0.15)
 
 
 class Mesh(ExitStack):
@@ -82,9 +89,10 @@ class Mesh(ExitStack):
         super().__init__()
         self._chance = random.Random(seed)
         self.inflicted = Counter()
-        self._repositories = [Repository(name, time=lately()) for name in NAMES]
+        self._repositories = [Repository(name, FIRST, time=lately()) for name in NAMES]
         self._ports = [free_port() for _ in range(size)]
         self._folder, self.links, self.submitters = folder, [], {}
+        self._restoring = threading.Lock()
 
     def __enter__(self):
         with ExitStack() as undo:
@@ -132,16 +140,42 @@ class Mesh(ExitStack):
         """The seed fixes the faults and their order. Their timing is up to the machine."""
         chance, under_way, kinds = self._chance, {}, []
         for _ in range(count):
-            kinds = kinds or chance.sample(every := ["node", "database", *STATES], len(every))
+            kinds = kinds or chance.sample(KINDS, len(KINDS))
             kind = kinds.pop()
             victim = chance.choice(self.links if kind in STATES else self.nodes)
+            if kind in ("restore", "new machine") and chance.random() < 0.5:
+                victim = chance.choice(self.nodes[: len(NAMES)])  # repositories matter most
             time.sleep(chance.uniform(0.2, 1.6))
             if victim in under_way:
                 under_way[victim].result()
-            under_way[victim] = self._pool.submit(_inflict, kind, victim, chance.uniform(0, 4))
+            inflict = self._restore if kind in ("restore", "new machine") else _inflict
+            under_way[victim] = self._pool.submit(inflict, kind, victim, chance.uniform(0, 4))
             self.inflicted[kind] += 1
         for each in under_way.values():
             each.result()
+
+    def _restore(self, kind, node, seconds):
+        """Put a node back to a backup that is some seconds old.
+
+        No design saves what only that node has, so a repository first passes its log on. Its old
+        database tells it how far it had come, and then one copy will do. On a new machine it goes
+        by its neighbours' word.
+        """
+        node.spawn("backup", node.folder / "backup", check=True)
+        time.sleep(seconds)
+        number = self.nodes.index(node)
+        with self._restoring:  # or the only two copies could go together
+            if number >= len(NAMES):
+                _put_back(node, kind)
+                return
+            source, others = NAMES[number], set(self._ports) - {self._ports[number]}
+            with self.submitters[source].pause:
+                status = json.loads(node.spawn("status", "--json").stdout)["sources"][source]
+                has_it_all = partial(_has, source, status["sequence"])
+                enough = all if kind == "new machine" else any
+                when(lambda: enough(map(has_it_all, others)), 0.2, 180)
+                _put_back(node, kind)
+            when(lambda: has_it_all(self._ports[number]), 0.2, 180)
 
     def verify(self):
         for submitter in self.submitters.values():
@@ -163,6 +197,23 @@ class Mesh(ExitStack):
             f"{confirmed} confirmed transactions are on all {len(self.nodes)} nodes, once each, "
             f"after {dict(self.inflicted)}; links mangled {sum(e.mangled for e in self.links)}"
         )
+
+
+def _put_back(node, kind):
+    assert node.stop() == 0, node.log
+    if kind == "new machine":
+        shutil.rmtree(node.folder / "state")
+    node.spawn("restore", node.folder / "backup", "--replace", check=True)
+    node.start()
+
+
+def _has(source, sequence, port):
+    """Whether the node on that port sends this transaction when it is asked."""
+    with suppress(OSError), closing(Peer(socket.create_connection(("127.0.0.1", port)))) as peer:
+        peer.send(request(source, sequence, sequence))
+        when(lambda: peer.responses or peer.closed, patience=180)
+        return sequence in peer.sequences(source) or sequence == FIRST
+    return False
 
 
 def _inflict(kind, victim, seconds):
