@@ -22,7 +22,10 @@ def test_the_owners_transactions_do_not_vouch_for_the_thiefs_key(theft, revoker)
     theft.publish()
     theft.publish("ABC", revoked="A" if revoker == "the thief" else "")
     number = repository.sequence - 1 if "fork" in revoker else None
-    theft.deliver(repository.transaction(*revocation, signer=theft.key("B"), sequence=number))
+    by = theft.key("B") if revoker == "the thief" else None  # who has taken the maintainer too
+    theft.deliver(
+        repository.transaction(*revocation, by=by, signer=theft.key("B"), sequence=number)
+    )
     for _ in range(2):
         assert theft.publish(by="B") == {"A": "Revoked", "B": "Valid"}
         theft.wait(days=31)

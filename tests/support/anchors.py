@@ -13,7 +13,7 @@ class Rolling:
         self._listing = repository.objects[2]
 
     def key(self, letter):
-        return self.repository.key if letter == "A" else key(f"anchor-{letter}")
+        return self.repository.key if letter == "A" else key(f"anchor-{letter}").with_one_subkey()
 
     def objects(self, listed, revoked=""):
         """The repository object with these keys, and their key-certs."""

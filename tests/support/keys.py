@@ -5,7 +5,7 @@ from copy import copy
 from functools import cache
 
 import pysequoia
-from pysequoia.packet import PacketPile
+from pysequoia.packet import PacketPile, Tag
 
 
 class Key:
@@ -31,11 +31,23 @@ class Key:
         )
         return revoked
 
+    def with_one_subkey(self):
+        """The same key without the subkeys that do not sign, as is usual for a repository."""
+        [signature] = PacketPile.from_bytes(self.sign(b""))
+        reduced, kept, is_wanted = copy(self), [], True
+        for packet in PacketPile.from_bytes(self.armor.encode()):
+            if packet.tag == Tag.PublicSubkey:
+                is_wanted = packet.fingerprint == signature.issuer_fingerprint
+            if is_wanted:
+                kept.append(bytes(packet))
+        reduced.armor = pysequoia.armor(b"".join(kept), pysequoia.ArmorKind.PublicKey)
+        return reduced
+
     def with_forged_revocations(self):
         """The same key, with a revocation that does not verify after each of its parts."""
         forged, damaged = copy(self), self.revoked(damaged=True).armor.encode()
         *_, revocation = PacketPile.from_bytes(bytes(pysequoia.Cert.from_bytes(damaged)))
-        parts = PacketPile.from_bytes(bytes(self.secret.extract_certificate()))
+        parts = PacketPile.from_bytes(self.armor.encode())
         binary = b"".join(bytes(part) + bytes(revocation) for part in parts)
         forged.armor = pysequoia.armor(binary, pysequoia.ArmorKind.PublicKey)
         return forged
