@@ -21,6 +21,7 @@ benchmark: .venv/installed-dev
 
 faults: .venv/installed-dev
 	$(PIP) -e '.[fuzz]'
+	$(BIN)/python -m faults $(ARGS) adversary
 	$(BIN)/python -m faults $(ARGS) mesh
 	$(BIN)/python -m faults $(ARGS) rogues
 	$(BIN)/python -m faults $(ARGS) fuzzing
