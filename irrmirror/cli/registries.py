@@ -10,9 +10,9 @@ from irrmirror.cli.output import counted, print_json, print_table
 from irrmirror.cli.progress_bar import ProgressBar
 from irrmirror.cli.setting_up import checked_name
 from irrmirror.cli.snapshots import leftovers, print_imported
+from irrmirror.download.rules import shown
 from irrmirror.errors import UsageError, printable
 from irrmirror.intake.dumps import Loaded, load_dump
-from irrmirror.intake.fetching import shown
 from irrmirror.intake.files import scratch_folder, unpack
 from irrmirror.intake.recording import recording
 from irrmirror.nrtm.client4 import read_key

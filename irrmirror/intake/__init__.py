@@ -1,6 +1,6 @@
 """Unsigned and bulk data on its way into the log.
 
-`fetching` downloads, `files` unpacks, and `loading` has `encoding` fill a staged table from a file.
+`files` unpacks a download, and `loading` has `encoding` fill a staged table from a file.
 For an ordinary registry, `dumps` turns that into a first state or a difference, and `recording`
 writes differences and NRTM operations as log entries, which a `gateway` also signs.
 """

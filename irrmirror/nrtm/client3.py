@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import count
 
+from irrmirror.download.rules import DownloadError
 from irrmirror.errors import IrrmirrorError
 from irrmirror.intake.dumps import Loaded
-from irrmirror.intake.fetching import SILENCE_SECONDS, FetchError
 from irrmirror.intake.recording import OvertakenError, Step, recording
 from irrmirror.nrtm.registry import Registry
 from irrmirror.nrtm.stream3 import Nrtm3Error, Reply, Update, read_start, read_updates
@@ -17,6 +17,7 @@ from irrmirror.rpsl.paragraphs import MAX_OBJECT_BYTES
 from irrmirror.settings import Address
 
 FAILURES_BEFORE_RELOAD = 3
+SILENCE_SECONDS = 120
 LONGEST_ANSWER_SECONDS = 1800  # what has come by then is kept, and the rest is asked for again
 _POLLS_BETWEEN_CROSS_CHECKS = 10
 _BATCH_COUNT, _BATCH_BYTES = 2000, 8 << 20
@@ -54,7 +55,7 @@ class Client3:
             return False
         try:
             published = self._registry.published_serial() or 0
-        except FetchError:
+        except DownloadError:
             return False
         return published >= upstream.whole_from and published != upstream.dump_serial
 
@@ -94,7 +95,7 @@ class Client3:
         """A server that has lost its journal says "nothing new" for ever."""
         try:
             published = self._registry.published_serial()
-        except FetchError:
+        except DownloadError:
             return  # NRTM itself is working
         if published is not None and published > serial:
             raise Nrtm3Error(
@@ -152,7 +153,7 @@ class Client3:
             )
             connection.sendall(f"{query}\n".encode())
         except OSError as error:
-            raise FetchError(f"cannot reach {self._server}: {error.strerror or error}") from None
+            raise DownloadError(f"cannot reach {self._server}: {error.strerror or error}") from None
         with connection:
             yield _lines(connection)
 

@@ -3,14 +3,13 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime, timedelta
-from io import BytesIO
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
+from irrmirror.download.rules import DownloadError
 from irrmirror.errors import IrrmirrorError, UsageError, quoted
 from irrmirror.intake.dumps import Loaded, load_dump
-from irrmirror.intake.fetching import FetchError, fetch
 from irrmirror.intake.files import Unpacked, scratch_folder
 from irrmirror.intake.recording import Operation, OvertakenError, Recorder, Step, recording
 from irrmirror.nrtm import formats4
@@ -61,7 +60,7 @@ class Client4:
             self._load_snapshot(notification, force=False)
         try:
             self._follow(notification)
-        except (Nrtm4Error, FetchError) as error:  # §5.5
+        except (Nrtm4Error, DownloadError) as error:  # §5.5
             upstream = registry.upstream()
             registry.note(failures=upstream.failures + 1)
             if upstream.failures + 1 < FAILURES_BEFORE_RELOAD:
@@ -75,13 +74,14 @@ class Client4:
             self._follow(notification)
 
     def _notification(self, forgetting: bool = False) -> Notification:
-        fetch(self._location, data := BytesIO(), formats4.MAX_NOTIFICATION_BYTES)
+        with self._registry.downloader() as downloader:
+            data = downloader.read(self._location, formats4.MAX_NOTIFICATION_BYTES)
         with recording(self._registry.replicator, self._registry.name) as recorder:
             state = recorder.upstream.nrtm4
             if forgetting:  # all but the keys
                 for name in ("session", "timestamp"):
                     state.pop(name, None)
-            notification = formats4.read_notification(self._payload(data.getvalue(), state))
+            notification = formats4.read_notification(self._payload(data, state))
             self._check(notification, state, recorder.upstream.serial or 0)
             announced = notification.next_signing_key
             try:
@@ -160,8 +160,8 @@ class Client4:
         name = f"{kind} {listed.version}"
         location = f"{self._location.partition('?')[0].rpartition('/')[0]}/{listed.url}"
         with scratch_folder(self._registry.state_dir) as scratch:
-            with (scratch / kind).open("wb") as file:
-                if fetch(location, file) != listed.hash.lower():
+            with (scratch / kind).open("wb") as file, self._registry.downloader() as downloader:
+                if downloader.save(location, file).digest != listed.hash.lower():
                     raise Nrtm4Error(f"{name} does not have the hash that it is listed with")
             yield (
                 formats4.read_records(

@@ -3,12 +3,13 @@
 import logging
 import threading
 from dataclasses import dataclass, replace
-from io import BytesIO
 from pathlib import Path
 
+from irrmirror.download.downloader import Downloader
+from irrmirror.download.progress import Progress
+from irrmirror.download.rules import DownloadError, shown
 from irrmirror.errors import IrrmirrorError, quoted
 from irrmirror.intake.dumps import LargeDeletionError, Loaded, load_dump
-from irrmirror.intake.fetching import FetchError, fetch, shown
 from irrmirror.intake.files import Unpacked, scratch_folder, unpack
 from irrmirror.intake.loading import Watcher
 from irrmirror.intake.recording import recording
@@ -35,6 +36,9 @@ class Registry:
     def settings(self) -> SourceSettings:
         return self.replicator.sources[self.name].settings
 
+    def downloader(self) -> Downloader:
+        return Downloader(progress=Progress(self.state_dir, self.name))
+
     def upstream(self) -> Upstream:
         with self.replicator.database.writing() as connection:
             return Upstream.read(connection, self.replicator.ids[self.name])
@@ -58,10 +62,10 @@ class Registry:
     def published_serial(self) -> int | None:
         if self.settings.serial is None:
             return None
-        fetch(self.settings.serial, data := BytesIO(), limit=4096)
-        text = unmarked(data.getvalue()).strip()
+        with self.downloader() as downloader:
+            text = unmarked(downloader.read(self.settings.serial, 4096)).strip()
         if not text.isdigit() or len(text) > 18:
-            raise FetchError(
+            raise DownloadError(
                 f"{shown(self.settings.serial)} holds {quoted(text, 30)}, not a serial"
             )
         return int(text)
@@ -78,8 +82,8 @@ class Registry:
                 self.watcher.stage(
                     f"{self.name}: fetching {number + 1} of {len(self.settings.dump)}"
                 )
-                with (scratch / str(number)).open("wb") as file:
-                    digests.append(fetch(location, file))
+                with (scratch / str(number)).open("wb") as file, self.downloader() as downloader:
+                    digests.append(downloader.save(location, file).digest)
                 downloads[scratch / str(number)] = shown(location)
             digest = " ".join([str(serial), *digests])
             if digest == unless_digest:

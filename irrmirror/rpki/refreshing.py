@@ -10,9 +10,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from irrmirror.download.downloader import Downloader
+from irrmirror.download.rules import Rules, shown
 from irrmirror.durable import give_to_owner, private_folder, replacing, signature
 from irrmirror.errors import IrrmirrorError
-from irrmirror.intake.fetching import fetch, shown
 from irrmirror.rpki import slurm
 from irrmirror.rpki.collection import Collection
 from irrmirror.rpki.exports import MAX_EXPORT_BYTES, ExportError, read_export
@@ -37,7 +38,11 @@ class Refresher:
     @property
     def validator(self) -> Validator | None:
         """With TALs, the export is one that it writes."""
-        return Validator(self.settings, self.folder) if self.settings.tals else None
+        return (
+            Validator(self.settings, self.folder, self.folder.parent)
+            if self.settings.tals
+            else None
+        )
 
     @property
     def _location(self) -> str:
@@ -138,7 +143,8 @@ class Refresher:
         try:
             with incoming.open("wb") as file:
                 give_to_owner(self.folder, file.fileno())
-                digest = fetch(location, file, MAX_EXPORT_BYTES, MAX_FETCH_SECONDS)
+                with Downloader(Rules(seconds=MAX_FETCH_SECONDS)) as downloader:
+                    digest = downloader.save(location, file, MAX_EXPORT_BYTES).digest
             if status.slurm is None:
                 return
             if digest != status.digest or not (self.folder / "export").exists():

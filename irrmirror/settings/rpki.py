@@ -34,6 +34,7 @@ class RpkiSettings(Table):
     max_age: Seconds = DAY
     # Those below are for validating here.
     strict: bool = False
+    strict_tls: bool | None = None
     transports: Annotated[list[Literal["rrdp", "rsync"]], Field(min_length=1), values.OneOrMore] = [
         "rrdp",
         "rsync",

@@ -4,6 +4,7 @@ import gzip
 import json
 import os
 import shutil
+import socket
 import time
 from base64 import b64encode
 from ipaddress import ip_address
@@ -12,7 +13,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from irrmirror.rpki.fetching import documents, guard, https, repositories, rrdp
+from irrmirror.download import addresses
+from irrmirror.rpki.fetching import documents, limits, repositories, rrdp
 from irrmirror.rpki.fetching.limits import FetchFailure
 from tests.support import trees
 from tests.support.certificates import write_certificate
@@ -105,7 +107,7 @@ def test_redirects_and_links_stay_within_one_origin(tree, validate):
     assert validate(transports=["rrdp"]).vrps == ALL
     for page, said in (
         (redirect(other.notify), "another origin"),
-        (redirect(tree.own.notify.replace("https", "http")), "no plain https URI"),
+        (redirect(tree.own.notify.replace("https", "http")), "less safe"),
         (redirect("/notification.xml"), "redirects more than"),
         (
             pages["/moved.xml"].replace(tree.own.origin.encode(), other.origin.encode()),
@@ -138,9 +140,9 @@ def test_only_public_addresses_count_as_such():
         "255.255.255.255 :: ::1 fe80::1 fd00::1 ff02::1 ::ffff:127.0.0.1 ::127.0.0.1 "
         "64:ff9b::10.0.0.1 64:ff9b:1::1 2002:7f00:1:: 2001::1"
     )
-    assert not [each for each in private.split() if guard.is_public(ip_address(each))]
+    assert not [each for each in private.split() if addresses.is_public(ip_address(each))]
     assert all(
-        guard.is_public(ip_address(e)) for e in ("193.0.6.1", "2a00::1", "64:ff9b::193.0.6.1")
+        addresses.is_public(ip_address(e)) for e in ("193.0.6.1", "2a00::1", "64:ff9b::193.0.6.1")
     )
 
 
@@ -155,7 +157,7 @@ def test_a_bad_tls_certificate_is_fatal_for_a_tal_and_otherwise_only_when_strict
 
 
 def test_a_stranger_is_not_polled_twice_in_a_minute(tree, validate, monkeypatch):
-    monkeypatch.setattr(guard, "is_public", lambda _: True)
+    monkeypatch.setattr(addresses, "is_public", lambda _: True)
     validate()
     trees.healthy(tree)
     assert validate().vrps == ALL
@@ -213,8 +215,7 @@ def test_a_path_that_is_too_long_fails_its_module_alone(tree, validate):
 def test_a_chunk_without_an_end_is_not_read_to_its_end(tree, validate):
     head = b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n-1\r\n"
     tree.own.pages["/notification.xml"] = lambda web: web.wfile.write(head + bytes(8 << 20))
-    error = validate().of(tree.own)["error"]
-    assert "framing is broken" in error or "IncompleteRead" in error  # by Python's version
+    assert validate().of(tree.own)["error"].startswith("rrdp: ")
 
 
 def test_without_rsync_that_is_said(tree, validate, monkeypatch):
@@ -225,7 +226,7 @@ def test_without_rsync_that_is_said(tree, validate, monkeypatch):
 
 @pytest.mark.parametrize("head", [b"HTTP/1.1 200 OK\r\nX:", b"HTTP/1.1 200 OK\r\n\r\n"])
 def test_a_trickle_ends_long_before_the_timeout(tree, validate, monkeypatch, head):
-    monkeypatch.setattr(https, "SILENCE_SECONDS", 1)
+    monkeypatch.setattr(limits, "SILENCE_SECONDS", 1)
     tree.own.pages["/notification.xml"] = lambda web: tree.own.trickle(web.wfile.write, head)
     assert "too slowly" in (run := validate()).of(tree.own)["error"]
     assert run.vrps == ALL
@@ -311,3 +312,46 @@ def test_xml_that_is_not_rrdp_is_refused(text, said):
 def test_a_snapshot_with_the_wrong_hash_is_refused():
     with pytest.raises(FetchFailure, match="hash"):
         changes(f"{HEAD}</snapshot>", announced="0" * 64)
+
+
+def test_a_snapshot_that_keeps_pace_may_outlast_the_timeout(tree, validate):
+    tree.own.files[f"{tree.own.module}large.xyz"] = os.urandom(300_000)
+    tree.publish()
+    snapshot = tree.own.pages[path := tree.own.path_of("snapshot")]
+
+    def steadily(web):
+        web.answer(200, None, {"Content-Length": len(snapshot)})
+        for start in range(0, len(snapshot), 10_000):
+            web.wfile.write(snapshot[start : start + 10_000])
+            time.sleep(0.1)
+
+    tree.own.pages[path] = steadily
+    assert validate(transports="rrdp", fetch_timeout=2).vrps == ALL
+
+
+def test_tls_can_be_enforced_without_strict_and_the_reverse(tree, validate):
+    other = write_certificate(tree.folder / "other.pem", "localhost")
+    assert validate(tls_ca=other, strict_tls=True).of(tree.own)["transport"] == "rsync"
+    assert validate(tls_ca=other, strict=True, strict_tls=False).of(tree.own)["transport"] == "rrdp"
+
+
+def test_after_a_partial_transfer_by_rsync_the_manifest_decides(tree, validate, monkeypatch):
+    wrapper = tree.folder / "bin/rsync"
+    wrapper.parent.mkdir()
+    wrapper.write_text(f'#!/bin/sh\n{shutil.which("rsync")} "$@"\nexit 23\n')
+    wrapper.chmod(0o755)
+    monkeypatch.setenv("PATH", f"{wrapper.parent}:{os.environ['PATH']}")
+    tree.own.down = {"rrdp"}
+    assert validate().vrps == ALL
+
+
+def test_an_address_that_connects_and_stalls_costs_nothing(tree, validate, monkeypatch):
+    real, port = socket.getaddrinfo, int(tree.own.origin.rpartition(":")[2])
+
+    def getaddrinfo(host, *arguments, **options):
+        hosts = ["127.0.0.3", "127.0.0.1"] if host == "localhost" else [host]
+        return [found for each in hosts for found in real(each, *arguments, **options)]
+
+    monkeypatch.setattr(socket, "getaddrinfo", getaddrinfo)
+    with socket.create_server(("127.0.0.3", port)):
+        assert validate(transports="rrdp", fetch_timeout=4).vrps == ALL

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 from ipaddress import IPv4Network, IPv6Network
 from pathlib import Path
 
-from irrmirror.errors import IrrmirrorError
+from irrmirror.download.rules import DownloadError, Rules
 
 SILENCE_SECONDS = 30
+SLOWEST_BYTES_PER_SECOND = 16 << 10
 
 
-class FetchFailure(IrrmirrorError):
+class FetchFailure(DownloadError):
     """It costs one repository one attempt."""
 
 
@@ -22,7 +23,23 @@ class Limits:
     object_size: int
     private_networks: tuple[IPv4Network | IPv6Network, ...]  # those that may be reached
     tls_ca: Path | None
-    is_strict: bool
+    must_verify_tls: bool
+    overtime_seconds: float = 0  # for a snapshot that keeps arriving
+
+    def download_rules(self) -> Rules:
+        """Return those for RRDP, whose addresses come from strangers."""
+        return Rules(
+            silence_seconds=SILENCE_SECONDS,
+            slowest_bytes_per_second=SLOWEST_BYTES_PER_SECOND,
+            seconds=self.seconds,
+            overtime_seconds=self.overtime_seconds,
+            accepts_gzip=True,
+            tls_ca=self.tls_ca,
+            must_verify_tls=self.must_verify_tls,
+            stays_in_origin=True,
+            private_networks=self.private_networks,
+            is_from_a_stranger=True,
+        )
 
     def check_total(self, objects: int, size: int) -> None:
         if objects > self.objects:

@@ -5,24 +5,25 @@ import json
 import shutil
 import time
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
-from ipaddress import ip_network
 from multiprocessing.pool import ThreadPool
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
+from irrmirror.download import addresses
+from irrmirror.download.downloader import Downloader
+from irrmirror.download.progress import Progress
 from irrmirror.durable import private_folder, replacing
 from irrmirror.errors import IrrmirrorError, unforeseen
-from irrmirror.rpki.fetching import guard, rrdp, rsync
+from irrmirror.rpki.fetching import rrdp, rsync
 from irrmirror.rpki.fetching.copies import Copy
-from irrmirror.rpki.fetching.https import MOST_REDIRECTS, Elsewhere, Origin
 from irrmirror.rpki.fetching.limits import FetchFailure, Limits
 from irrmirror.rpki.objects.uris import Uri
 
 T = TypeVar("T")
 
-MAX_RUN_SECONDS = 1800  # after that, a run goes on with what it has
+MAX_RUN_SECONDS = 3600  # after that, a run goes on with what it has
 PAUSE_SECONDS = 60  # RFC 8182 §3.4.4
 RESERVE_BYTES = 128 << 20  # the database may be on the same disk
 
@@ -31,7 +32,6 @@ _SLOW_SECONDS = 5
 _FORGIVE_SECONDS = 3600  # a serial that has gone back, and stays there
 _UNUSED_SECONDS = 3600
 _ANCHOR_SECONDS = 60
-_ANYWHERE = ip_network("0.0.0.0/0"), ip_network("::/0")
 
 
 @dataclass
@@ -60,7 +60,11 @@ def home_of(cache: Path, uri: Uri) -> Path:
 class Repositories:
     """Each is known by its URI: that of an RRDP notification file, or of an rsync module."""
 
-    def __init__(self, cache: Path, limits: Limits, is_offline: bool) -> None:
+    def __init__(
+        self, cache: Path, limits: Limits, is_offline: bool, state_dir: Path | None = None
+    ) -> None:
+        """With a `state_dir`, long downloads show in `status`."""
+        self._state_dir = state_dir
         self.cache, self._limits, self._is_offline = cache.absolute(), limits, is_offline
         self._end = time.monotonic() + MAX_RUN_SECONDS
         self._copies: dict[str, Copy] = {}
@@ -101,16 +105,16 @@ class Repositories:
     def fetch_file(self, uri: Uri) -> bytes:
         """From an address that the operator has given, which may therefore be private."""
         limits = replace(self._limits, seconds=min(self._limits.seconds, _ANCHOR_SECONDS))
-        addresses = guard.addresses_of(uri, replace(limits, private_networks=_ANYWHERE))
         if uri.scheme == "rsync":
-            return rsync.fetch_file(uri, addresses, self.cache, limits)
-        for _ in range(MOST_REDIRECTS):
-            try:
-                with closing(Origin(uri, addresses, limits, must_verify=True)) as origin:
-                    return b"".join(origin.body(origin.get(uri), limits.object_size))
-            except Elsewhere as redirection:  # only RRDP is tied to one origin
-                addresses = guard.addresses_of(uri := redirection.uri, limits)
-        raise FetchFailure(f"it redirects more than {MOST_REDIRECTS} times")
+            return rsync.fetch_file(uri, addresses.anywhere, self.cache, limits)
+        # Only RRDP is tied to one origin.
+        rules = replace(limits.download_rules(), stays_in_origin=False, must_verify_tls=True)
+        with (
+            Downloader(replace(rules, is_from_a_stranger=False)) as downloader,
+            downloader.open(str(uri), limits.object_size) as download,
+        ):
+            assert download
+            return b"".join(download.chunks)
 
     def forget(self, home: Path) -> None:
         shutil.rmtree(home, ignore_errors=True)
@@ -151,17 +155,21 @@ class Repositories:
         contact.is_private = True  # until a stranger is really called
         if (left := self._end - time.monotonic()) <= 0:
             raise FetchFailure(f"this run has been fetching for {MAX_RUN_SECONDS} seconds")
-        addresses, home = (
-            guard.addresses_of(uri, self._limits),
-            private_folder(home_of(self.cache, uri)),
-        )
+        limits, objection = self._limits, addresses.public_or_within(self._limits.private_networks)
+        is_private = False
+        with suppress(addresses.UnresolvedError):  # a proxy may know it
+            found = addresses.addresses_of(uri.host, objection)
+            is_private = not any(map(addresses.is_public, found))
+        home = private_folder(home_of(self.cache, uri))
         if (room := shutil.disk_usage(home).free - RESERVE_BYTES) <= 0:
             raise FetchFailure("the disk is nearly full")
-        contact.is_private = not any(map(guard.is_public, addresses))
-        limits = self._limits
-        limits = replace(limits, seconds=min(limits.seconds, left), size=min(limits.size, room))
+        contact.is_private, seconds = is_private, min(limits.seconds, left)
+        limits = replace(
+            limits, seconds=seconds, overtime_seconds=left - seconds, size=min(limits.size, room)
+        )
         if uri.scheme == "rsync":
-            return rsync.synchronize(uri, addresses, home, limits)
+            return rsync.synchronize(uri, objection, home, limits)
         may_go_back = time.time() - (contact.succeeded_at or 0) > _FORGIVE_SECONDS
-        copy, contact.warnings = rrdp.synchronize(uri, addresses, home, limits, may_go_back)
+        progress = Progress(self._state_dir, "RPKI") if self._state_dir else None
+        copy, contact.warnings = rrdp.synchronize(uri, home, limits, may_go_back, progress)
         return copy

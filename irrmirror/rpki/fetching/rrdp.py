@@ -8,17 +8,17 @@ import hashlib
 import os
 import secrets
 from collections.abc import Iterable, Iterator
-from contextlib import closing, contextmanager
-from http.client import HTTPResponse
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
+from irrmirror.download.downloader import Downloader
+from irrmirror.download.progress import Progress
+from irrmirror.download.rules import DownloadError
 from irrmirror.errors import quoted
 from irrmirror.rpki.fetching import documents
 from irrmirror.rpki.fetching.copies import Copy
 from irrmirror.rpki.fetching.documents import Change, Link, Notification
-from irrmirror.rpki.fetching.guard import Address
-from irrmirror.rpki.fetching.https import Origin
 from irrmirror.rpki.fetching.limits import FetchFailure, Limits
 from irrmirror.rpki.objects.uris import MAX_URI_LENGTH, Uri, UriError, split
 
@@ -29,17 +29,27 @@ _SLACK_BYTES = 1 << 20
 
 
 def synchronize(
-    uri: Uri, addresses: list[Address], home: Path, limits: Limits, may_go_back: bool
+    uri: Uri, home: Path, limits: Limits, may_go_back: bool, progress: Progress | None
 ) -> tuple[Copy, list[str]]:
-    """Also returns warnings."""
-    with closing(Origin(uri, addresses, limits, must_verify=limits.is_strict)) as origin:
+    """Bring the copy in `home` up to date. Return it, and any warnings."""
+    with Downloader(limits.download_rules(), progress) as downloader:
         try:
-            copy = _Update(origin, home, limits).run(uri, may_go_back)
+            copy = _Update(downloader, home, limits).run(uri, may_go_back)
         finally:
             _remove_unused_packs(home)
+    warnings = downloader.warnings
     if left_out := copy.state.get("left_out"):
-        origin.warnings.append(f"{left_out[0]} is left out: it is over {left_out[1]:,} bytes")
-    return copy, origin.warnings
+        warnings.append(f"{left_out[0]} is left out: it is over {left_out[1]:,} bytes")
+    return copy, warnings
+
+
+def _check_origin(link: Link, of: Uri) -> None:
+    try:
+        uri = Uri.parse(link.uri, "https")
+    except UriError as error:
+        raise FetchFailure(str(error)) from None
+    if uri.origin != of.origin:
+        raise FetchFailure(f"it refers to another origin, {uri.authority} (RFC 9674 §3.2)")
 
 
 def _remove_unused_packs(home: Path) -> None:
@@ -51,24 +61,24 @@ def _remove_unused_packs(home: Path) -> None:
 
 
 class _Update:
-    def __init__(self, origin: Origin, home: Path, limits: Limits) -> None:
-        self._origin, self._home, self._limits = origin, home, limits
+    def __init__(self, downloader: Downloader, home: Path, limits: Limits) -> None:
+        self._downloader, self._home, self._limits = downloader, home, limits
 
     def run(self, uri: Uri, may_go_back: bool) -> Copy:
         copy = self._stored()
-        response = self._origin.get(uri, copy.state.get("conditions"))
-        if response.status == 304:
-            return copy
-        body = self._origin.body(response, documents.MAX_NOTIFICATION_BYTES)
-        notification = documents.read_notification(body)
+        since = copy.state.get("conditions")
+        with self._downloader.open(str(uri), documents.MAX_NOTIFICATION_BYTES, since) as download:
+            if download is None:
+                return copy
+            notification = documents.read_notification(download.chunks)
         for link in (notification.snapshot, *notification.deltas.values()):
-            self._origin.within(link.uri)
+            _check_origin(link, uri)
         newest = sorted(notification.deltas.items())[-_REMEMBERED_DELTAS:]
         state = {
             "session": notification.session,
             "serial": notification.serial,
             "deltas": {str(serial): link.digest for serial, link in newest},
-            "conditions": _conditions(response),
+            "conditions": download.validators,
         }
         if state == {key: copy.state.get(key) for key in state}:
             return copy
@@ -101,7 +111,7 @@ class _Update:
             raise FetchFailure(f"its serial has gone back from {state['serial']} (RFC 8182 §3.4.3)")
         for serial, link in offered.items():
             if state["deltas"].get(str(serial), link.digest) != link.digest:
-                self._origin.warnings.append(f"delta {serial} has been rewritten (RFC 9697 §4)")
+                self._downloader.warnings.append(f"delta {serial} has been rewritten (RFC 9697 §4)")
                 return False
         needed = range(state["serial"] + 1, notification.serial + 1)
         if not (0 <= behind <= MAX_DELTAS and all(serial in offered for serial in needed)):
@@ -110,15 +120,17 @@ class _Update:
             with self._appending(copy) as pack:
                 for serial in needed:
                     self._apply("delta", offered[serial], notification, serial, pack)
-        except FetchFailure as error:
-            self._origin.warnings.append(f"{error}; the snapshot was used instead")
+        except DownloadError as error:
+            self._downloader.warnings.append(f"{error}; the snapshot was used instead")
             return False
         return True
 
     def _apply(self, kind: str, link: Link, of: Notification, serial: int, pack: "_Pack") -> None:
-        response = self._origin.get(self._origin.within(link.uri))
-        body, size = self._origin.body(response, self._limits.size), self._limits.object_size
-        pack.apply(documents.read_changes(kind, body, (of.session, serial), link.digest, size))
+        limits, version = self._limits, (of.session, serial)
+        with self._downloader.open(link.uri, limits.size, is_large=kind == "snapshot") as download:
+            assert download
+            body, size = download.chunks, limits.object_size
+            pack.apply(documents.read_changes(kind, body, version, link.digest, size))
 
     def _compacted(self, old: Copy) -> Copy:
         new = Copy(self._home, state=old.state | {"end": 0})
@@ -186,14 +198,3 @@ class _Pack:
             except UriError as error:
                 raise FetchFailure(f"it publishes in a forbidden place: {error}") from None
         return self._normal[folder], name
-
-
-def _conditions(response: HTTPResponse) -> dict[str, Any]:
-    """A date from the very second of the response could hide a second change in that second."""
-    modified, tag = response.getheader("Last-Modified"), response.getheader("ETag")
-    if modified and modified == response.getheader("Date"):
-        return {}
-    found = {"If-Modified-Since": modified, "If-None-Match": tag}
-    return {
-        k: v for k, v in found.items() if v and len(v) < 200 and v.isascii() and v.isprintable()
-    }

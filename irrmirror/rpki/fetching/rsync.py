@@ -14,9 +14,9 @@ from tempfile import TemporaryDirectory
 
 import psutil
 
+from irrmirror.download.addresses import Objection, UnresolvedError, addresses_of
 from irrmirror.errors import printable
 from irrmirror.rpki.fetching.copies import Copy, Folders
-from irrmirror.rpki.fetching.guard import Address
 from irrmirror.rpki.fetching.limits import SILENCE_SECONDS, Deadline, FetchFailure, Limits
 from irrmirror.rpki.objects.uris import MAX_URI_LENGTH, Uri
 
@@ -24,7 +24,9 @@ MAX_FOLDER_DEPTH = 32
 
 _MAX_MEMORY = 2 << 30  # a server can send a list of files that never ends
 _MARK = b"\x01"  # rsync escapes it in whatever the server says
-_NO_CONNECTION, _VANISHED = (10, 35), 24  # exit codes
+# Exit codes. After a partial transfer, each manifest says whether its own files have all come.
+_PARTIAL = (23, 24)
+_NO_CONNECTION = (10, 12, 30, 35)
 _OPTIONS = (
     "--times",
     "--modify-window=-1",  # a manifest is often reissued at the same size
@@ -49,10 +51,10 @@ class _ServerFailure(FetchFailure):
     """As against a limit, after which nothing is kept."""
 
 
-def synchronize(module: Uri, addresses: list[Address], home: Path, limits: Limits) -> Copy:
+def synchronize(module: Uri, objection: Objection, home: Path, limits: Limits) -> Copy:
     try:
         try:
-            _run(module, addresses, f"{home}/files/", _TREE_OPTIONS, limits)
+            _run(module, objection, f"{home}/files/", _TREE_OPTIONS, limits)
         except _ServerFailure:
             scan(module, home, limits)  # the next attempt goes on from here
             raise
@@ -63,9 +65,9 @@ def synchronize(module: Uri, addresses: list[Address], home: Path, limits: Limit
         raise
 
 
-def fetch_file(uri: Uri, addresses: list[Address], scratch: Path, limits: Limits) -> bytes:
+def fetch_file(uri: Uri, objection: Objection, scratch: Path, limits: Limits) -> bytes:
     with TemporaryDirectory(dir=scratch) as folder:
-        _run(uri, addresses, f"{folder}/file", (), limits)
+        _run(uri, objection, f"{folder}/file", (), limits)
         if not (path := Path(folder, "file")).is_file():
             raise FetchFailure("it is no plain file, or too large")
         return path.read_bytes()
@@ -107,30 +109,43 @@ def scan(module: Uri, home: Path, limits: Limits) -> Copy:
     return old
 
 
-def _run(
-    uri: Uri, addresses: list[Address], to: str, more: tuple[str, ...], limits: Limits
-) -> None:
+def _run(uri: Uri, objection: Objection, to: str, more: tuple[str, ...], limits: Limits) -> None:
     if not (program := shutil.which("rsync")):
         raise _ServerFailure("the rsync program is not installed")
     deadline, options = (
         Deadline(limits.seconds),
         (*_OPTIONS, *more, f"--max-size={limits.object_size}"),
     )
-    for address in addresses:
-        host = f"[{address}]" if address.version == 6 else str(address)
+    for host in _hosts(uri, objection):
         source = f"rsync://{host}:{uri.port}{uri.path}"
         code, said = _watch([program, *options, "--", source, to], deadline, limits)
-        if code in (0, _VANISHED):
+        if code == 0 or (code in _PARTIAL and _has_anything(Path(to))):
             return
         if code not in _NO_CONNECTION:
             break
     raise _ServerFailure(said or f"rsync has ended with status {code}")
 
 
+def _hosts(uri: Uri, objection: Objection) -> list[str]:
+    try:
+        found = addresses_of(uri.host, objection)
+    except UnresolvedError:
+        if "RSYNC_PROXY" not in os.environ:
+            raise
+        return [uri.host]
+    return [f"[{address}]" if address.version == 6 else str(address) for address in found]
+
+
+def _has_anything(path: Path) -> bool:
+    return path.is_file() or (path.is_dir() and any(path.iterdir()))
+
+
 def _watch(command: list[str], deadline: Deadline, limits: Limits) -> tuple[int, str]:
     """Its exit code and its first complaint."""
-    # None of the user's rsync settings apply, and it never asks for a password.
+    # Of the user's rsync settings only the proxy applies, and it never asks for a password.
     environment = {"LC_ALL": "C", "RSYNC_PASSWORD": "", "USER": "nobody"}
+    if proxy := os.environ.get("RSYNC_PROXY"):
+        environment["RSYNC_PROXY"] = proxy
     objects, size, said = 0, 0, ""
     with subprocess.Popen(
         command,

@@ -96,7 +96,7 @@ def locate(
             if kept and fetched.not_before < kept.not_before:
                 raise IrrmirrorError("it is older than the one in the cache")
         except IrrmirrorError as error:
-            errors.append(f"{uri}: {str(error).removeprefix(f'{uri} ')}")
+            errors.append(f"{uri}: {error}")
             continue
         except Exception as error:
             errors.append(f"{uri}: {unforeseen(error)}")

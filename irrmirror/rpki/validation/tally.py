@@ -182,7 +182,7 @@ def _health_of(uri: str, contacts: list[tuple[str, Contact]]) -> RepositoryHealt
         if contact.error is None:
             health.transport, health.serial = transport, contact.serial
             break
-        cause = contact.error.removeprefix("rsync: ").replace(f"{address} gives", "it gives")
+        cause = contact.error.removeprefix("rsync: ")
         errors.append(f"{transport}: {cause}")
     health.error = "; ".join(errors) or (None if contacts else "it has only rsync")
     health.last_contact = iso(max(times)) if times else None

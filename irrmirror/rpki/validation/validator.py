@@ -29,6 +29,7 @@ Say = Callable[[str], None]  # to a person who is kept waiting
 class Validator:
     settings: RpkiSettings
     folder: Path
+    state_dir: Path | None = None  # where long downloads are reported
 
     @property
     def output(self) -> Path:
@@ -97,7 +98,7 @@ class Validator:
             object_size=settings.max_object_size,
             private_networks=tuple(settings.private_networks),
             tls_ca=settings.tls_ca,
-            is_strict=settings.strict,
+            must_verify_tls=settings.strict if settings.strict_tls is None else settings.strict_tls,
         )
         schemes = tuple("https" if each == "rrdp" else each for each in settings.transports)
         choices = Choices(clock, is_offline, settings.strict, at is None, schemes)
@@ -106,7 +107,7 @@ class Validator:
         cache = private_folder(self.folder / "cache")
         try:
             with (
-                closing(Repositories(cache, limits, is_offline)) as repositories,
+                closing(Repositories(cache, limits, is_offline, self.state_dir)) as repositories,
                 closing(Pool(workers)) as pool,
             ):
                 Walk(choices, repositories, pool, tally).run(settings.tals)
