@@ -42,6 +42,7 @@ class RpkiSettings(Table):
     private_networks: values.Networks = []
     tls_ca: values.FilePath | None = None
     fetch_timeout: Seconds = 600
+    fallback_after: Annotated[float, Field(ge=0, le=7 * DAY)] = 1800
     max_repository_size: Annotated[int, Field(gt=0)] = 2 << 30
     max_objects: Count = 2_000_000
     max_object_size: Count = 16 << 20

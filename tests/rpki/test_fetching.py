@@ -355,3 +355,15 @@ def test_an_address_that_connects_and_stalls_costs_nothing(tree, validate, monke
     monkeypatch.setattr(socket, "getaddrinfo", getaddrinfo)
     with socket.create_server(("127.0.0.3", port)):
         assert validate(transports="rrdp", fetch_timeout=4).vrps == ALL
+
+
+@pytest.mark.parametrize("fault", ["503", "an old notification"])
+def test_a_hiccup_of_rrdp_does_not_fetch_the_rsync_module(tree, validate, fault):
+    old = tree.own.pages["/notification.xml"]
+    trees.healthy(tree)
+    validate()
+    tree.own.pages["/notification.xml"] = old
+    tree.own.down = {"rrdp"} if fault == "503" else set()
+    assert validate(fallback_after=60).vrps == ALL | {ADDED}
+    assert "rsync" not in tree.own.requests
+    assert validate(fallback_after=0.001).of(tree.own)["transport"] == "rsync"

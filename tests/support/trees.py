@@ -45,7 +45,7 @@ class Tree(ExitStack):
 
     def settings(self, **more):
         local = {"private_networks": ["127.0.0.0/8"], "tls_ca": self.certificate}
-        return {"tals": [str(self.tal)]} | local | more
+        return {"tals": [str(self.tal)], "fallback_after": 0} | local | more
 
     def add_roa(self, **options):
         self.delegated.roa("added", "10.2.2.0/24 64504")

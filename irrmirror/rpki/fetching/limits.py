@@ -25,6 +25,7 @@ class Limits:
     tls_ca: Path | None
     must_verify_tls: bool
     overtime_seconds: float = 0  # for a snapshot that keeps arriving
+    fallback_seconds: float = 0  # for which RRDP's last copy serves before rsync is tried
 
     def download_rules(self) -> Rules:
         """Return those for RRDP, whose addresses come from strangers."""

@@ -84,6 +84,13 @@ class Repositories:
     def contact(self, uri: str) -> Contact:
         return self._contacts.get(uri) or Contact(error="it has never been fetched")
 
+    def suffices(self, uri: str) -> bool:
+        """Whether no other transport is needed. An rsync module costs far more than a wait."""
+        contact = self.contact(uri)
+        age = time.time() - (contact.succeeded_at or 0)
+        is_recent = uri.startswith("https:") and 0 <= age < self._limits.fallback_seconds
+        return contact.error is None or (is_recent and bool(self.copy(uri).folders))
+
     def in_thread(self, work: Callable[[], T], done: Callable[[T | BaseException], None]) -> None:
         self._pools[0].apply_async(work, callback=done, error_callback=done)
 

@@ -54,7 +54,7 @@ class Tally:
             authority.anchor.report("lost", why)
 
     def fetched(self, authority: Authority, contacts: list[tuple[str, Contact]]) -> Authority:
-        """`contacts` are in the order of preference, and those after a success mean nothing."""
+        """`contacts` are those that have been tried, in the order of preference."""
         if (uri := authority.repository) not in self.repositories:
             self.repositories[uri] = _health_of(uri, contacts)
         health, own_error = self.repositories[uri], None

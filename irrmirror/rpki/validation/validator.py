@@ -98,6 +98,7 @@ class Validator:
             object_size=settings.max_object_size,
             private_networks=tuple(settings.private_networks),
             tls_ca=settings.tls_ca,
+            fallback_seconds=settings.fallback_after,
             must_verify_tls=settings.strict if settings.strict_tls is None else settings.strict_tls,
         )
         schemes = tuple("https" if each == "rrdp" else each for each in settings.transports)

@@ -107,16 +107,18 @@ class Walk:
             self._tally.refuse(authority, refusal)
             return
         uris, contact = authority.repository_uris(self._choices.schemes), self._repositories.contact
+        tried = []
         for uri in uris:
             if uri not in self._fetched:
                 self._await(authority, uri)
                 return
-            if contact(uri).error is None:
+            tried.append((uri, contact(uri)))
+            if self._repositories.suffices(uri):
                 break
         else:
             uri = max(uris, key=lambda each: contact(each).succeeded_at or 0, default="")
         self._wanted.update(uris)
-        authority = self._tally.fetched(authority, [(each, contact(each)) for each in uris])
+        authority = self._tally.fetched(authority, tried)
         copy = self._repositories.copy(uri) if uri else Copy(Path())
         self._examine(authority, copy, NO_MANIFEST)
 
