@@ -6,6 +6,7 @@ import shutil
 import time
 
 import pytest
+from cryptography import x509
 
 from irrmirror.errors import UsageError
 from irrmirror.rpki.validation import examining, pool
@@ -351,3 +352,25 @@ def test_after_any_history_a_cache_gives_what_a_cold_start_does(tree, validate, 
         warm = validate(transports=[chance.choice(["rrdp", "rrdp", "rsync"])])
         cold = validate.func(tree, tmp_path / f"cold{step}")
         assert warm.harvest.vrps == cold.harvest.vrps
+
+
+@pytest.mark.parametrize("is_critical", [False, True])
+def test_an_unknown_extension_is_fatal_only_if_it_is_critical(tree, validate, is_critical):
+    unknown = x509.UnrecognizedExtension(x509.ObjectIdentifier("2.999.1"), b"\5\0")
+    tree.delegated.certify("10.2.0.0/16 AS64502-64510", more=[(unknown, is_critical)])
+    tree.publish(tree.anchor)
+    assert (run := validate()).vrps == (HOSTED if is_critical else ALL)
+    assert "does not know" in run.said
+    assert validate(strict=True).vrps == HOSTED
+
+
+@pytest.mark.parametrize("transport", ["rrdp", "rsync"])
+def test_a_ca_may_name_its_module_without_a_slash(tree, validate, transport):
+    host = tree.new_host()
+    whole = tree.anchor.child("whole", "10.3.0.0/16", host, folder=host.module)
+    whole.folder = host.module.removesuffix("/")
+    whole.certify("10.3.0.0/16", manifest=host.module + whole.manifest_name)
+    whole.folder = host.module
+    whole.roa("one", "10.3.0.0/16 64505")
+    tree.publish(tree.anchor, whole)
+    assert validate(transports=transport).vrps == ALL | {"10.3.0.0/16-16 64505"}

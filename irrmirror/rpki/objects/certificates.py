@@ -91,7 +91,8 @@ def read_certificate(data: bytes, role: Role | None = None) -> Certificate:
     key = asn1.encode_der(body.key_info)
     issuer, of_issuer = read_name(body.issuer, "issuer")
     subject, of_subject = read_name(body.subject, "subject", may_be_utf8=role is Role.ROUTER)
-    aki, ski, lapses = extensions.aki(), key_id(body.key_info), of_issuer + of_subject
+    aki, ski = extensions.aki(), key_id(body.key_info)
+    lapses = of_issuer + of_subject + extensions.lapses[:3]
     if role is None:
         may_be_anchor = aki in (None, ski) or are_the_same(issuer, subject)
         is_anchor = may_be_anchor and (signature.is_by(key) or not extensions.crls())

@@ -78,10 +78,14 @@ class Extensions:
             why = f"an extension is malformed: {printable(str(error))[:150]}"
             raise Invalid("RFC 5280 §4.2", why) from None
         self._values: dict[Oid, Any] = {}
+        self.lapses: list[Lapse] = []
         for each in listed:
             if (profile := _PROFILE.get(each.oid)) is None:
                 why = f"it has an extension that the profile does not know, {named(each.oid)}"
-                raise Invalid("RFC 8360 §4.2.4.4", why)
+                if each.critical:
+                    raise Invalid("RFC 8360 §4.2.4.4", why)
+                self.lapses.append(Lapse("RFC 8360 §4.2.4.4", why))  # RFC 6487 §4.8 ignores it
+                continue
             if each.critical != profile.is_critical:
                 raise _fault(each.oid, "is critical" if each.critical else "is not critical")
             self._values[each.oid] = each.value

@@ -31,6 +31,8 @@ class Uri(NamedTuple):
         scheme, path = found[1].lower(), found[4]
         if not 0 < (port := int(found[3] or _PORTS[scheme])) < 65536:
             raise UriError(f"{quoted(text, 200)} has no usable port")
+        if scheme == "rsync" and path.count("/") == 1:  # a whole module
+            path += "/"
         if scheme == "rsync" and (has_dot_segment(path) or not _MODULE.match(path)):
             raise UriError(f"{quoted(text, 200)} has a path with '..' or '.', or no plain module")
         return cls(scheme, found[2].lower(), port, path)

@@ -18,7 +18,7 @@ from irrmirror.rpki.objects.extensions import Publication
 from irrmirror.rpki.objects.paths import Issuer
 from irrmirror.rpki.objects.uris import split
 
-RULES = 1  # raise it when a check changes, to have everything verified again
+RULES = 2  # raise it when a check changes, to have everything verified again
 
 _DAY = 86400
 _UNUSED_SECONDS = 8 * _DAY  # since its date, which is renewed once a day
