@@ -110,7 +110,8 @@ def _report(harvest: Harvest, health: Health, verbose: bool) -> None:
         if repository["error"]:
             say(f"{repository['uri']}: {repository['error']}")
         for problem in repository["problems"]:
-            warnings += (is_warning := problem["weight"] == WARNING)
+            if is_warning := problem["weight"] == WARNING:
+                warnings += problem["count"]
             if verbose or not is_warning:
                 say("warning: " * is_warning + described(problem))
     for fault in health.faults():

@@ -1,6 +1,7 @@
 """How a run went, by trust anchor and by repository. It is a file, for `status` to read."""
 
 import json
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
 from functools import lru_cache
@@ -10,6 +11,7 @@ from typing import Any
 from irrmirror.durable import replacing, signature
 
 MOST_PROBLEMS = 20  # of each weight, that are stored for a repository
+_MOST_GATHERED = 10_000  # of each weight, in one run
 POINT, OBJECT, WARNING = WEIGHTS = "point", "object", "warning"
 
 
@@ -27,6 +29,25 @@ class AnchorHealth:
             self.state, self.error = state, error
 
 
+class Problems:
+    """One repository's. Each weight has its own limit, so that warnings cannot hide the rest."""
+
+    def __init__(self) -> None:
+        self.listed: list[dict[str, Any]] = []
+        self._counts: Counter[str] = Counter()
+        self._warnings: dict[str, dict[str, Any]] = {}  # by their messages
+
+    def add(self, weight: str, uri: str, message: str, contact: str | None = None) -> None:
+        if weight == WARNING and message in self._warnings:  # a CA repeats its lapse in every file
+            self._warnings[message]["count"] += 1
+        elif self._counts[weight] < _MOST_GATHERED:
+            self._counts[weight] += 1
+            problem = {"weight": weight, "uri": uri, "message": message, "contact": contact}
+            self.listed.append(problem | {"count": 1})
+            if weight == WARNING:
+                self._warnings[message] = self.listed[-1]
+
+
 @dataclass
 class RepositoryHealth:
     uri: str
@@ -41,7 +62,7 @@ class RepositoryHealth:
     valid: int = 0
     invalid: int = 0
     vrps: int = 0
-    problems: list[dict[str, Any]] = field(default_factory=list)
+    problems: Problems = field(default_factory=Problems)
 
     @property
     def state(self) -> str:
@@ -81,7 +102,7 @@ class Health:
     def take(self, anchors: list[AnchorHealth], repositories: list[RepositoryHealth]) -> None:
         self.anchors = list(map(asdict, anchors))
         self.repositories = [
-            {"uri": each.uri, "state": each.state} | vars(each)
+            {"uri": each.uri, "state": each.state} | vars(each) | {"problems": each.problems.listed}
             for each in sorted(repositories, key=lambda each: each.uri)
         ]
 
@@ -111,4 +132,5 @@ def _first(problems: list[dict[str, Any]]) -> list[dict[str, Any]]:
 
 def described(problem: dict[str, Any]) -> str:
     contact = f"; contact: {problem['contact']}" if problem["contact"] else ""
-    return f"{problem['uri']}: {problem['message']}{contact}"
+    others = f" (and {problem['count'] - 1:,} more)" if problem.get("count", 1) > 1 else ""
+    return f"{problem['uri']}{others}: {problem['message']}{contact}"

@@ -13,7 +13,6 @@ from irrmirror.rpki.validation.harvest import Harvest
 from irrmirror.rpki.validation.health import OBJECT, POINT, WARNING, AnchorHealth, RepositoryHealth
 from irrmirror.rpki.validation.points import Finding, Point
 
-_MOST_PROBLEMS = 10_000  # for a repository; a point's failure is told of even so, up to twice that
 _TOP_LEVELS = 3  # of CAs, at which a registry's own are
 
 
@@ -48,7 +47,7 @@ class Tally:
         health.points_lost += 1
         if (health.uri, why) not in self._told:
             self._told.add((health.uri, why))
-            _note(health, POINT, folder, why)
+            health.problems.add(POINT, folder, why)
         self._first_loss.setdefault(authority.anchor.name, f"{folder}: {why}")
         if authority.is_at_home:
             authority.anchor.report("lost", why)
@@ -86,11 +85,11 @@ class Tally:
         if outcome.failure:
             health.points_kept += 1
             message = f"{outcome.failure}; the last good copy serves until {iso(point.expires)}"
-            _note(health, POINT, point.uri, message, contact)
+            health.problems.add(POINT, point.uri, message, contact)
             if not authority.ancestors:
                 authority.anchor.report("failing", message)
         for warning in point.warnings:
-            _note(health, WARNING, point.uri, warning)
+            health.problems.add(WARNING, point.uri, warning)
         health.valid += 2  # the manifest and the CRL
         parent = authority._replace(expires=min(authority.expires, point.expires), contact=contact)
         children = list(self._files(parent, health, point, now))
@@ -114,14 +113,14 @@ class Tally:
         for each in point.findings:
             if refusal := each.refusal or (each.kind and self._objection(parent, each, now)):
                 health.invalid += 1
-                _note(health, OBJECT, folder + each.name, refusal, parent.contact)
+                health.problems.add(OBJECT, folder + each.name, refusal, parent.contact)
                 if each.name.endswith(".cer"):
                     loss = f"{folder}{each.name}: {refusal}"
                     self._first_loss.setdefault(parent.anchor.name, loss)
             elif each.kind:
                 health.valid += 1
                 for warning in each.warnings:
-                    _note(health, WARNING, folder + each.name, warning)
+                    health.problems.add(WARNING, folder + each.name, warning)
                 if each.kind == "ca":
                     yield each
                 elif each.kind != "contact":
@@ -139,7 +138,7 @@ class Tally:
                 self.stale_vrps += sum(len(f.products) for f in point.findings if f.kind == "vrp")
         health.points_lost += 1
         uri, message = authority.publication.manifests[0], "; ".join(reasons)
-        _note(health, POINT, uri, message, contact)
+        health.problems.add(POINT, uri, message, contact)
         has_children = point and any(f.kind == "ca" and not f.is_revoked for f in point.findings)
         is_high = authority.is_at_home and len(authority.ancestors) < _TOP_LEVELS
         cause = message if health.transport else f"{message}: {health.error}"
@@ -178,7 +177,7 @@ def _health_of(uri: str, contacts: list[tuple[str, Contact]]) -> RepositoryHealt
         health.seconds += contact.seconds
         times += [contact.succeeded_at] if contact.succeeded_at else []
         for warning in contact.warnings:
-            _note(health, WARNING, address, warning)
+            health.problems.add(WARNING, address, warning)
         if contact.error is None:
             health.transport, health.serial = transport, contact.serial
             break
@@ -194,12 +193,3 @@ def _out_of_date(point: Point, now: float, is_latest: bool) -> str:
     if now < point.valid_from:
         return f"{what} is not valid before {iso(point.valid_from)} (RFC 9286 §6.3)"
     return f"{what} has been stale since {iso(point.expires)} (RFC 9286 §6.3)"
-
-
-def _note(
-    health: RepositoryHealth, weight: str, uri: str, message: str, contact: str | None = None
-) -> None:
-    if len(health.problems) < _MOST_PROBLEMS * (1 + (weight == POINT)):
-        health.problems.append(
-            {"weight": weight, "uri": uri, "message": message, "contact": contact}
-        )
