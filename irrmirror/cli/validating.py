@@ -50,6 +50,7 @@ def validate(
     at: str | None,
     strict: bool,
     verbose: bool,
+    partial: bool,
 ) -> None:
     settings, then = validator.settings, None if at is None else moment(at)
     try:
@@ -68,8 +69,12 @@ def validate(
         gc.enable()
     harvest.apply(exceptions)
     _report(harvest, health, verbose)
-    if health.has_lost_an_anchor and (output or not harvest.vrps):
+    if health.has_lost_an_anchor and not harvest.vrps:
         raise IrrmirrorError(f"a trust anchor is lost, so {output or 'the output'} is not written")
+    if health.has_lost_an_anchor and output and not partial:
+        raise IrrmirrorError(
+            f"a trust anchor is lost, so {output} is not written; --partial writes what is valid"
+        )
     with _opened(output) as file:
         (harvest.write_csv if is_csv else harvest.write_json)(file)
     if health.has_lost_an_anchor:

@@ -2,6 +2,7 @@
 
 import csv
 import json
+from datetime import UTC, datetime, timedelta
 import time
 
 import pytest
@@ -159,3 +160,21 @@ def test_inspect_names_the_rule(tree, tmp_path):
     stranger = inspect(Ca("stranger", tree.own).certificate, "a.cer", *under_tal[2:])
     assert (stranger.code, "not the one in the TAL" in stranger.out) == (1, True)
     assert irrmirror("rpki", "inspect", tmp_path / "absent.roa").code == 2
+
+
+@pytest.mark.parametrize("has_a_cache", [False, True])
+def test_a_stale_intermediate_loses_its_anchor_and_partial_writes_the_rest(
+    tree, tmp_path, has_a_cache
+):
+    below = tree.hosted.child("below")
+    tree.publish(tree.hosted, below, until=3600)
+    config, output = tmp_path / "irrmirror.toml", tmp_path / "vrps.json"
+    config.write_text(toml("[node]", {"name": "N"}) + toml("[rpki]", tree.settings(tls_ca=None)))
+    validate = ["--config", config, "rpki", "validate", "-o", output]
+    if has_a_cache:
+        assert irrmirror(*validate[:-2]).code == 0
+    validate += ["--at", f"{datetime.now(UTC) + timedelta(hours=2):%Y-%m-%dT%H:%M:%SZ}"]
+    refused = irrmirror(*validate)
+    assert (refused.code, "--partial" in refused.err, output.exists()) == (1, True, False)
+    assert irrmirror(*validate, "--partial").code == 1
+    assert len(json.loads(output.read_text())["roas"]) == 2

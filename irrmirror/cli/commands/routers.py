@@ -49,6 +49,9 @@ def validate(
     at: At = None,
     strict: Strict = False,
     verbose: Annotated[bool, flag("--verbose", "List the warnings too.")] = False,
+    partial: Annotated[
+        bool, flag("--partial", "Write FILE even if a trust anchor is lost; still exit 1.")
+    ] = False,
     tals: Annotated[
         list[Path] | None, option("--tal", "FILE", "In place of the settings. Can be repeated.")
     ] = None,
@@ -63,7 +66,7 @@ def validate(
         validator = validating.configured(settings_of(context), cache)
     is_csv = form is Format.CSV if form else bool(output and output.suffix.lower() == ".csv")
     is_the_nodes = not (tals or cache)
-    validating.validate(validator, is_the_nodes, output, is_csv, offline, at, strict, verbose)
+    validating.validate(validator, is_the_nodes, output, is_csv, offline, at, strict, verbose, partial)
 
 
 @relying.command()

@@ -36,6 +36,7 @@ class Outcome(NamedTuple):
     verified: int = 0  # files
     seconds: float = 0  # of a processor
     is_copy_damaged: bool = False
+    lists_certificates: bool = False  # on a manifest that cannot be used
 
 
 @dataclass
@@ -54,6 +55,7 @@ class Examination:
     _began: float = 0
     _verified: int = 0
     _contact: str | None = None
+    _lists_certificates: bool = False
 
     def run(self) -> Outcome:
         self._began = thread_time()
@@ -71,7 +73,7 @@ class Examination:
             except IrrmirrorError:
                 kept = None
         seconds = thread_time() - self._began
-        return Outcome(kept, failure, self._contact, self._verified, seconds, is_damaged)
+        return Outcome(kept, failure, self._contact, self._verified, seconds, is_damaged, self._lists_certificates)
 
     def _point(self, uri: str, places: dict[str, Place], kept: Point | None, is_new: bool) -> Point:
         folder, name = split(uri)
@@ -80,6 +82,7 @@ class Examination:
             product, _, warnings = self._product("mft", files[0])
             signer, manifest = product.certificate, product.content
             assert isinstance(manifest, Manifest)
+            self._lists_certificates = any(name.endswith(".cer") for name in manifest.files)
             if uri not in signer.object_uris:
                 raise Invalid("RFC 9981 §4", f"it was issued for {signer.object_uris[0]}")
         try:

@@ -139,7 +139,8 @@ class Tally:
         health.points_lost += 1
         uri, message = authority.publication.manifests[0], "; ".join(reasons)
         health.problems.add(POINT, uri, message, contact)
-        has_children = point and any(f.kind == "ca" and not f.is_revoked for f in point.findings)
+        names = [finding.name for finding in point.findings] if point else []
+        has_children = outcome.lists_certificates or any(name.endswith(".cer") for name in names)
         is_high = authority.is_at_home and len(authority.ancestors) < _TOP_LEVELS
         cause = message if health.transport else f"{message}: {health.error}"
         told = f"{uri}: {cause}" + f"; contact: {contact}" * bool(contact)
