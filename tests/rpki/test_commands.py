@@ -2,8 +2,8 @@
 
 import csv
 import json
-from datetime import UTC, datetime, timedelta
 import time
+from datetime import UTC, datetime, timedelta
 
 import pytest
 

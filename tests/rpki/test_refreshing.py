@@ -243,7 +243,7 @@ def test_a_fetch_has_only_so_long(path, monkeypatch):
     monkeypatch.setattr("irrmirror.rpki.refreshing.MAX_FETCH_SECONDS", 0)
     write_export(path, *GOOD)
     by = refresher(path)
-    assert (served(by), "too slowly" in by.report()["error"]) == (None, True)
+    assert (served(by), "has taken more than" in by.report()["error"]) == (None, True)
 
 
 def test_when_expired_payloads_cannot_be_taken_out_all_go(path):

@@ -34,14 +34,14 @@ def scripted(answer, host="127.0.0.1", port=0):
             server.shutdown()
 
 
-def proxy(requests):
-    """Whatever host it is asked for, it connects to that port on loopback."""
+def proxy(requests, port=None):
+    """Whatever host it is asked for, it connects to loopback, on `port` or the one asked for."""
 
     def answer(head, client):
         requests.append(head)
         method, target, _ = head.split(" ", 2)
         url = urlsplit(f"//{target}" if method == "CONNECT" else target)
-        with socket.create_connection(("127.0.0.1", url.port)) as server:
+        with socket.create_connection(("127.0.0.1", port or url.port)) as server:
             if method == "CONNECT":
                 client.sendall(b"HTTP/1.1 200 OK\r\n\r\n")
             else:

@@ -66,7 +66,9 @@ def validate(
         validator = validating.configured(settings_of(context), cache)
     is_csv = form is Format.CSV if form else bool(output and output.suffix.lower() == ".csv")
     is_the_nodes = not (tals or cache)
-    validating.validate(validator, is_the_nodes, output, is_csv, offline, at, strict, verbose, partial)
+    validating.validate(
+        validator, is_the_nodes, output, is_csv, offline, at, strict, verbose, partial
+    )
 
 
 @relying.command()

@@ -2,6 +2,9 @@
 
 import hashlib
 import json
+import os
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,7 +17,10 @@ from irrmirror.errors import IrrmirrorError
 Listing = dict[str, tuple[str, int, int]]
 Folders = dict[str, Listing]
 
+_Change = tuple[str, str, tuple[str, int, int] | None]
+
 _FORMAT = 1
+_REWRITTEN_BELOW_BYTES = 64 << 10
 
 
 class DamagedError(IrrmirrorError):
@@ -48,25 +54,54 @@ class Copy:
 
     @classmethod
     def load(cls, home: Path) -> "Copy":
-        """An empty one, if there is none that can be read."""
+        """Return the stored copy, or an empty one if none can be read."""
         try:
-            stored = json.loads((home / "index.json").read_bytes())
+            first, *amendments = (home / "index.json").read_bytes().split(b"\n")
+            stored = json.loads(first)
             if stored.pop("format") == _FORMAT:
-                return cls(home, **stored)
+                copy = cls(home, **stored)
+                with suppress(ValueError):  # a crash may have torn the last one
+                    for line in amendments:
+                        copy._amend(**json.loads(line))
+                return copy
         except (AttributeError, KeyError, OSError, TypeError, ValueError):
             pass
         return cls(home)
 
     def save(self) -> None:
-        """This is what commits a fetch."""
-        stored = {
-            "format": _FORMAT,
-            "pack": self.pack,
-            "state": self.state,
-            "folders": self.folders,
-        }
-        with replacing(self.home / "index.json") as file:
-            file.write(json.dumps(stored).encode())
+        """Commit a fetch. A large index only gets a further line, with what has changed."""
+        index = self.home / "index.json"
+        if index.exists() and index.stat().st_size >= _REWRITTEN_BELOW_BYTES and self._append():
+            return
+        stored = {"format": _FORMAT, "pack": self.pack, "state": self.state}
+        with replacing(index) as file:
+            file.write(json.dumps(stored | {"folders": self.folders}).encode())
+
+    def _append(self) -> bool:
+        """Return False if it is time to write the index anew."""
+        index, before = self.home / "index.json", Copy.load(self.home)
+        if before.pack != self.pack or not before.folders:
+            return False
+        changes = list(_differences(before.folders, self.folders))
+        line = json.dumps({"state": self.state, "changes": changes}).encode()
+        first, has_more, amendments = index.read_bytes().partition(b"\n")
+        is_torn = bool(has_more) and not _is_json(amendments.rpartition(b"\n")[2])
+        if is_torn or len(amendments) + len(line) > len(first):
+            return False
+        with index.open("ab") as file:
+            file.write(b"\n" + line)
+            file.flush()
+            os.fsync(file.fileno())
+        return True
+
+    def _amend(self, state: dict[str, Any], changes: list[_Change]) -> None:
+        self.state = state
+        for folder, name, entry in changes:
+            listing = self.folders.setdefault(folder, {})
+            if entry:
+                listing[name] = entry
+            elif listing.pop(name) and not listing:
+                del self.folders[folder]
 
     def totals(self) -> tuple[int, int]:
         sizes = [entry[1] for listing in self.folders.values() for entry in listing.values()]
@@ -77,3 +112,20 @@ class Copy:
         if self.pack:
             return Place(f"{self.home}/{self.pack}", offset, size, digest)
         return Place(f"{self.home}/files/{folder.split('/', 4)[4]}{name}", 0, size, digest)
+
+
+def _differences(old: Folders, new: Folders) -> Iterator[_Change]:
+    for folder in old.keys() | new.keys():
+        before, after = old.get(folder, {}), new.get(folder, {})
+        for name, entry in after.items():
+            if tuple(before.get(name, ())) != tuple(entry):  # JSON has made lists of them
+                yield folder, name, entry
+        yield from ((folder, name, None) for name in before.keys() - after.keys())
+
+
+def _is_json(line: bytes) -> bool:
+    try:
+        json.loads(line)
+    except ValueError:
+        return False
+    return True

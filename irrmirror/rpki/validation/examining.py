@@ -73,13 +73,21 @@ class Examination:
             except IrrmirrorError:
                 kept = None
         seconds = thread_time() - self._began
-        return Outcome(kept, failure, self._contact, self._verified, seconds, is_damaged, self._lists_certificates)
+        return Outcome(
+            kept,
+            failure,
+            self._contact,
+            self._verified,
+            seconds,
+            is_damaged,
+            self._lists_certificates,
+        )
 
     def _point(self, uri: str, places: dict[str, Place], kept: Point | None, is_new: bool) -> Point:
         folder, name = split(uri)
-        files, basis = [places[name].read()], basis_of(self.issuer, self.is_strict)
+        data, basis = places[name].read(), basis_of(self.issuer, self.is_strict)
         with _blaming("its manifest"):
-            product, _, warnings = self._product("mft", files[0])
+            product, _, warnings = self._product("mft", data)
             signer, manifest = product.certificate, product.content
             assert isinstance(manifest, Manifest)
             self._lists_certificates = any(name.endswith(".cer") for name in manifest.files)
@@ -105,9 +113,11 @@ class Examination:
         for listed in manifest.files:
             if thread_time() - self._began > self.seconds:
                 raise Invalid("local limit", "its branch has used up its seconds of verifying")
-            files.append((place := places[listed]).read())
+            place = places[listed]
             if not (found := earlier.get(listed)) or found.digest != place.digest:
-                found = self._finding(Finding(listed, place.digest, place.size), files[-1], crl_uri)
+                found = self._finding(
+                    Finding(listed, place.digest, place.size), place.read(), crl_uri
+                )
             if found.is_revoked != (found.serial in crl.revoked):
                 found = found._replace(is_revoked=not found.is_revoked)
             findings.append(found)
@@ -128,7 +138,7 @@ class Examination:
             findings=findings,
         )
         if self.keeps:
-            self.shelf.write(point, files)
+            self.shelf.write(point, places)
         return point
 
     def _check_is_newer(self, manifest: Manifest, kept: Point) -> list[str]:
