@@ -118,7 +118,8 @@ class DishonestRepository(Game):
         if "pruned" in self.mirrors:
             self.mirrors["pruned"].ok("prune", "--keep-days", 0)
             self.horizons["pruned"] = self.mirrors["pruned"].status("IANA")["pruned"]
-        if "from a snapshot" in self.kinds:
+        # A snapshot leaves private classes out, even if the repository has published them.
+        if "from a snapshot" in self.kinds and ("role", "X1") not in self.state:
             folder = self.sites.folder / "export"
             self.origin.ok("snapshot", "export", folder)
             for name in ("IANA", "SIDE"):  # the origin has signed them with ALPHA's key
