@@ -15,8 +15,8 @@ from irrmirror.errors import UsageError, printable
 from irrmirror.intake.dumps import Loaded, load_dump
 from irrmirror.intake.files import scratch_folder, unpack
 from irrmirror.intake.recording import recording
-from irrmirror.nrtm.client4 import read_key
 from irrmirror.nrtm.follower import Follower
+from irrmirror.nrtm.keys4 import read_key
 from irrmirror.nrtm.presets import PRESETS
 from irrmirror.nrtm.registry import Registry
 from irrmirror.replication.opening import open_database, open_replicator, sources_with_own_key
@@ -94,7 +94,7 @@ def add(config: Path, source: str, given: dict[str, Any]) -> None:
             else _anchored(given[key])
         )
     if "nrtm4_key" in given:
-        read_key(Path(given["nrtm4_key"]), "--nrtm4-key")
+        read_key(given["nrtm4_key"], "--nrtm4-key")
     table = given if is_located else PRESETS.get(name, {}) | given
     edit(config, "sources", lambda tables: tables.add(name, table))
     print(tomlkit.dumps({"sources": {name: table}}).strip())

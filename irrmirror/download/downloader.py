@@ -69,16 +69,17 @@ class Downloader(ExitStack):
         self, location: str, into: IO[bytes], since: Validators, limit: int = MAX_DOWNLOAD_BYTES
     ) -> Saved | None:
         """Write a file into another. Unlike those of `open`, its errors name the address."""
-        digest = hashlib.sha256()
+        digest, size = hashlib.sha256(), 0
         try:
             with self.open(location, limit, since) as download:
                 if download is None:
                     return None
                 for chunk in download.chunks:
                     digest.update(chunk)
-                    into.write(chunk)
+                    size += into.write(chunk)
         except DownloadError as error:
             error.args = (f"cannot fetch {shown(location)}: {error}",)
+            error.has_begun = size > 0
             raise
         return Saved(digest.hexdigest(), download.validators, download.modified)
 

@@ -15,6 +15,7 @@ class DownloadError(IrrmirrorError):
     """A download has failed, and trying another address would not help."""
 
     retry_after = 0.0  # seconds, if the server has asked for a pause
+    has_begun = False  # whether any of the file had come
 
 
 class TransferError(DownloadError):

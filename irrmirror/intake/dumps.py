@@ -1,6 +1,6 @@
 """Loads an ordinary registry's dump. After the first, only the difference is recorded."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 
@@ -8,7 +8,7 @@ from irrmirror.errors import IrrmirrorError
 from irrmirror.intake.files import Unpacked
 from irrmirror.intake.loading import Watcher, stage_files
 from irrmirror.intake.recording import Operation, Recorder, Step
-from irrmirror.replication.upstream import MOST_LISTED, right_now
+from irrmirror.replication.upstream import MOST_LISTED, Upstream, right_now
 from irrmirror.rpsl.dump import Tally
 from irrmirror.rpsl.integrity import Integrity
 from irrmirror.rpsl.objects import RpslObject
@@ -21,8 +21,11 @@ ALWAYS_DELETABLE = 8  # in a tiny source, a few objects are a large share
 _STEP_COUNT, _STEP_BYTES = 1000, 1 << 20
 
 
-class LargeDeletionError(IrrmirrorError):
-    pass
+class NeedsForceError(IrrmirrorError):
+    """A dump looks wrong, and only the operator can say that it is not."""
+
+    def __init__(self, why: str) -> None:
+        super().__init__(f"{why}, so nothing is changed; if that is right, load it with --force")
 
 
 @dataclass(frozen=True, slots=True)
@@ -58,7 +61,12 @@ def load_dump(
     serial: int | None,
     watcher: Watcher,
     force: bool = False,
+    catch_up: Callable[[], Iterable[Step]] = tuple,
 ) -> Loaded:
+    """Bring a source to the state of a dump, plus the changes that `catch_up` gives.
+
+    Only the net difference is recorded. So nobody is ever shown the dump's own, older state.
+    """
     source, state, listing = recorder.source, recorder.before, _Listing(watcher)
     for file in files:
         if file.head(14) == b"# snapshot of " and not (force or file.ends_with_eof()):
@@ -67,29 +75,40 @@ def load_dump(
     staged, tally, superseded = stage_files(
         recorder.connection, source, state.id, 1, parts, listing
     )
-    if not tally.read and (tally.unknown_classes or (state.objects and not force)):
+    upstream = recorder.upstream
+    upstream.set_aside, upstream.set_aside_reasons = tally.set_aside, listing.notes
+    later = {step.operations[0].id: step for step in catch_up()}  # the last for each object
+    if not tally.read and tally.unknown_classes:
         raise IrrmirrorError(f"the dump holds no object of {source.name}")
+    is_empty = not (staged.objects or any(step.operations[0].record for step in later.values()))
+    if is_empty and not force and (state.objects or not state.started):
+        raise NeedsForceError(f"the dump holds no object of {source.name}")
     if state.started:
-        deleted = staged.compare()
+        deleted = staged.compare(left_out=later)
         if not force:
             _refuse_large_deletion(recorder, staged, deleted)
         watcher.stage(f"{source.name}: recording the difference")
-        for step in _steps(
-            recorder, staged, "dump" if serial is None else f"dump at serial {serial}"
-        ):
+        origin = "dump" if serial is None else f"dump at serial {serial}"
+        for step in _steps(recorder, staged, origin):
             recorder.record([step])
     else:
         _begin(recorder, staged, serial)
-    upstream = recorder.upstream
+    in_order = sorted(later.values(), key=lambda step: step.serial or 0)
+    for start in range(0, len(in_order), _STEP_COUNT):
+        recorder.record(in_order[start : start + _STEP_COUNT])
+    _note_load(recorder.upstream, serial, source.settings.keep_classes)
+    return Loaded(recorder.objects, recorder.changed if state.started else None, superseded, tally)
+
+
+def _note_load(upstream: Upstream, serial: int | None, classes: list[str] | None) -> None:
     upstream.serial = upstream.newest_serial = upstream.dump_serial = serial
     upstream.nrtm4.pop("loaded_session", None)  # its versions are no longer what `serial` counts
-    upstream.whole_from = upstream.warning = None
-    upstream.set_aside, upstream.set_aside_reasons = tally.set_aside, listing.notes
-    upstream.classes, upstream.drift = source.settings.keep_classes, 0
-    upstream.error = upstream.dump_digest = None
-    upstream.failures = 0
+    upstream.whole_from = upstream.warning = upstream.error = upstream.last_update = None
+    upstream.classes, upstream.drift, upstream.failures = classes, 0, 0
+    upstream.dump_digest = upstream.dump_modified = upstream.loaded_at = None
+    upstream.dump_validators, upstream.may_have_reset = [], False
     upstream.last_contact = right_now()
-    return Loaded(staged.objects, recorder.changed if state.started else None, superseded, tally)
+    upstream.forget_failed_load()
 
 
 def _refuse_large_deletion(recorder: Recorder, staged: StagedSource, deleted: int) -> None:
@@ -103,10 +122,7 @@ def _refuse_large_deletion(recorder: Recorder, staged: StagedSource, deleted: in
         loss = f"every {emptied[0]} object"
     else:
         return
-    raise LargeDeletionError(
-        f"the dump would delete {loss}, so nothing is changed; "
-        "if that is right, load it with --force"
-    )
+    raise NeedsForceError(f"the dump would delete {loss}")
 
 
 def _begin(recorder: Recorder, staged: StagedSource, upstream_serial: int | None) -> None:
@@ -117,6 +133,7 @@ def _begin(recorder: Recorder, staged: StagedSource, upstream_serial: int | None
     snapshots.add(connection, state.id, Snapshot(1, now, None, None))
     position = {"sequence": 1, "serial": serial, "base_serial": serial, "objects": staged.objects}
     sources.change(connection, state.id, timestamp=now, alive_at=now, is_local=True, **position)
+    recorder.go_on_from_first_load()
     recorder.upstream.last_change = right_now()
     presence.announce(connection)
 

@@ -53,8 +53,13 @@ class Recorder:
         self.changed = 0
         self._signer = replicator.signer if self.source.settings.gateway else None
         self._sequence, self._serial = self.before.sequence, self.before.serial
-        self._objects = self.before.objects
+        self.objects = self.before.objects
         self._began = datetime.now(UTC)
+
+    def go_on_from_first_load(self) -> None:
+        """Take up the position that a first load has just written."""
+        self.before = state = sources.read(self.connection, self.source.name)
+        self._sequence, self._serial, self.objects = state.sequence, state.serial, state.objects
 
     def operation(self, text: bytes, deleting: bool, where: str) -> Operation | None:
         """None for an object that is not for us, or that has to be set aside."""
@@ -99,7 +104,7 @@ class Recorder:
                     self.upstream.drift += not record
                     continue
                 self._serial = self.before.serial_for(step.serial, self._serial)
-                self._objects += bool(record) - bool(old)
+                self.objects += bool(record) - bool(old)
                 written = record or _as_deleted(object_id, old)
                 integrity = lowest(written.integrity, Integrity.LEGACY)
                 new.append(
@@ -171,7 +176,7 @@ class Recorder:
             position = {
                 "sequence": self._sequence,
                 "serial": self._serial,
-                "objects": self._objects,
+                "objects": self.objects,
             }
             sources.change(
                 self.connection,

@@ -113,7 +113,8 @@ class Checkup:
                 if is_stuck or status["expired"]
                 else _STATES.get(status["state"], Level.CRITICAL)
             )
-            level = max(level, Level.WARNING if status["alarms"] or status["held"] else Level.OK)
+            if status["alarms"] or status["held"] or status["warnings"]:
+                level = max(level, Level.WARNING)
             said = "; ".join([f"{status['state']} at {status['sequence']}", *status["notices"]])
             yield Result(level, name, said)
         if rpki := self.status["rpki"]:

@@ -2,7 +2,7 @@
 
 from irrmirror.errors import UsageError
 from irrmirror.net.tls import client_options, server_options
-from irrmirror.nrtm.client4 import read_key
+from irrmirror.nrtm.keys4 import read_key
 from irrmirror.nrtm.publisher import signing_key
 from irrmirror.replication.source import load_sources
 from irrmirror.rpki import slurm

@@ -1,177 +1,231 @@
-"""Follows a registry by NRTMv3, and falls back on its dump when the stream cannot go on."""
+"""Follows a registry by NRTMv3, and falls back on its dumps when the stream cannot go on."""
 
-import socket
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from functools import partial
 from itertools import count
 
 from irrmirror.download.rules import DownloadError
-from irrmirror.errors import IrrmirrorError
+from irrmirror.errors import IrrmirrorError, TemporaryError
 from irrmirror.intake.dumps import Loaded
-from irrmirror.intake.recording import OvertakenError, Step, recording
-from irrmirror.nrtm.registry import Registry
-from irrmirror.nrtm.stream3 import Nrtm3Error, Reply, Update, read_start, read_updates
+from irrmirror.intake.recording import OvertakenError, Recorder, Step, recording
+from irrmirror.nrtm.dumps import Dumps
+from irrmirror.nrtm.registry import Registry, digest_of
+from irrmirror.nrtm.server3 import Answer, changes_after
+from irrmirror.nrtm.stream3 import Nrtm3Error, Reply, Update
 from irrmirror.replication.upstream import Upstream, right_now
-from irrmirror.rpsl.paragraphs import MAX_OBJECT_BYTES
 from irrmirror.settings import Address
 
 FAILURES_BEFORE_RELOAD = 3
-SILENCE_SECONDS = 120
-LONGEST_ANSWER_SECONDS = 1800  # what has come by then is kept, and the rest is asked for again
+MAX_CATCH_UP_BYTES = 512 << 20
+
 _POLLS_BETWEEN_CROSS_CHECKS = 10
-_BATCH_COUNT, _BATCH_BYTES = 2000, 8 << 20
+_BATCH_COUNT = 2000
+_CLOSED_TO_US = Reply.DENIED, Reply.UNREACHABLE
 
 
 class Client3:
     def __init__(self, registry: Registry, server: Address) -> None:
         self._registry = registry
         self._server = server
+        self._dumps = Dumps(registry, partial(_CatchUp, server, registry.name))
         self._polls = count()
-        self._healed_from: int | None = None
 
     def reload(self, force: bool) -> Loaded | None:
-        return self._registry.reload(force)
+        return self._dumps.reload(force)
 
     def sync(self) -> None:
-        registry, upstream = self._registry, self._registry.upstream()
-        has_serial = upstream.serial is not None and "loaded_session" not in upstream.nrtm4
-        if not (has_serial or registry.settings.dump):
-            raise IrrmirrorError(
-                "we have no serial to follow from; `irrmirror load --serial` gives one"
-            )
-        if registry.settings.dump and (
-            not has_serial or registry.has_other_settings(upstream) or self._can_be_mended(upstream)
-        ):
-            registry.reload()
+        upstream, has_dump = self._registry.upstream(), bool(self._registry.settings.dump)
+        if upstream.serial is None or "loaded_session" in upstream.nrtm4:
+            if not has_dump:
+                raise IrrmirrorError(
+                    "we have no serial to follow from; `irrmirror load --serial` gives one"
+                )
+            self._dumps.load()
+        elif has_dump:
+            self._load_if_wanted(upstream)
         try:
-            self._follow(is_suspect=upstream.failures > 0)
+            self._follow()
         except Nrtm3Error as error:
-            self._heal(error)
-            self._follow(is_suspect=False)
+            self._recover(error)
+
+    def _load_if_wanted(self, upstream: Upstream) -> None:
+        """A dump that fails is noted, and does not stop a stream that works."""
+        try:
+            if self._dumps.have_other_settings(upstream) or self._can_be_mended(upstream):
+                self._dumps.load()
+            else:
+                self._dumps.look_again()
+                if upstream.load_error and not upstream.error:  # no dump is wanted any more
+                    self._registry.note(load_error=None)
+        except (OvertakenError, TemporaryError):
+            raise
+        except IrrmirrorError as error:
+            self._registry.note(load_error=self._registry.with_way_out(error))
 
     def _can_be_mended(self, upstream: Upstream) -> bool:
-        if upstream.whole_from is None:
-            return False
-        try:
-            published = self._registry.published_serial() or 0
-        except DownloadError:
+        if upstream.whole_from is None or (published := self._published_serial()) is None:
             return False
         return published >= upstream.whole_from and published != upstream.dump_serial
+
+    def _published_serial(self) -> int | None:
+        with suppress(DownloadError):
+            return self._registry.published_serial()
+        return None
 
     def _doubt(self, why: str, whole_from: int) -> None:
         warning = f"{why}, so changes may be missing until a newer dump is loaded"
         self._registry.note(whole_from=whole_from, warning=warning)
 
-    def _follow(self, is_suspect: bool) -> None:
-        registry = self._registry
-        serial = registry.upstream().serial or 0
-        with self._answer(f"-g {registry.name}:3:{serial + 1}-LAST") as lines:
-            announced = read_start(lines, registry.name, serial + 1)
-            if announced and announced.first > serial + 1:
-                skipped = f"the upstream skipped from serial {serial} to {announced.first}"
-                self._doubt(skipped, announced.first - 1)
-            batch: list[Update] = []
-            size, newest = 0, announced.last if announced else serial
-            try:
-                for update in read_updates(lines, registry.name, announced) if announced else ():
-                    batch.append(update)
-                    if (
-                        len(batch) == _BATCH_COUNT
-                        or (size := size + len(update.text)) >= _BATCH_BYTES
-                    ):
-                        full, batch, size = batch, [], 0
-                        serial = self._apply(full, serial, newest, whole=False)
-            except Nrtm3Error:
-                self._apply(batch, serial, newest, whole=False)  # what came whole is good
-                raise
-        if newest == serial and (
-            is_suspect or next(self._polls) % _POLLS_BETWEEN_CROSS_CHECKS == 0
-        ):
-            self._cross_check(serial)
-        self._apply(batch, serial, newest, whole=True)
+    def _follow(self) -> None:
+        """Apply all that the server has, or raise."""
+        while True:
+            upstream = self._registry.upstream()
+            serial = upstream.serial or 0
+            answer = changes_after(self._server, self._registry.name, serial)
+            if answer.newest == serial:
+                self._compare_with_dump(upstream)
+            if upstream.may_have_reset:
+                self._check_same_journal(upstream)
+            if answer.first > serial + 1:
+                skipped = f"the upstream skipped from serial {serial} to {answer.first}"
+                self._doubt(skipped, answer.first - 1)
+            self._apply(answer, serial)
+            if answer.error:
+                raise answer.error
+            if not answer.has_more:
+                return
 
-    def _cross_check(self, serial: int) -> None:
-        """A server that has lost its journal says "nothing new" for ever."""
-        try:
-            published = self._registry.published_serial()
-        except DownloadError:
-            return  # NRTM itself is working
-        if published is not None and published > serial:
-            raise Nrtm3Error(
-                Reply.BROKEN,
-                f"it has nothing after {serial}, and its dump is at {published}",
-                published,
-            )
+    def _compare_with_dump(self, upstream: Upstream) -> None:
+        """A server that has lost its journal, or started over, says "nothing new" for ever."""
+        is_due = upstream.failures > 0 or next(self._polls) % _POLLS_BETWEEN_CROSS_CHECKS == 0
+        if not is_due or (published := self._published_serial()) is None:
+            return
+        said = f"it has nothing after {upstream.serial}, and its dump is at {published}"
+        if published > (upstream.serial or 0):
+            raise Nrtm3Error(Reply.BROKEN, said, published)
+        if upstream.dump_digest and published < (upstream.dump_serial or 0):
+            raise Nrtm3Error(Reply.RESET, said, published)
 
-    def _apply(self, updates: list[Update], expected: int, newest: int, whole: bool) -> int:
-        with recording(self._registry.replicator, self._registry.name) as recorder:
-            upstream = recorder.upstream
-            if upstream.serial != expected:
-                raise OvertakenError
-            steps = []
-            for serial, deleting, text in updates:
-                origin = f"serial {serial}"
-                if serial > expected and (operation := recorder.operation(text, deleting, origin)):
-                    steps.append(Step(origin, [operation], serial))
-            recorder.record(steps)
-            reached = newest if whole else max(expected, updates[-1].serial if updates else 0)
-            upstream.serial, upstream.newest_serial = reached, newest
-            if whole or reached > expected:
-                upstream.failures = 0
-            if whole:
-                upstream.last_contact, upstream.error = right_now(), None
-        return reached
+    def _check_same_journal(self, upstream: Upstream) -> None:
+        """Its serials were below ours, and are no longer. It has caught up, or counts anew."""
+        known: list[Update] = []
+        if upstream.last_update:
+            serial = upstream.last_update[0]
+            with suppress(Nrtm3Error):
+                known = changes_after(self._server, self._registry.name, serial - 1).updates[:1]
+            if known and _mark_of(known[0]) != upstream.last_update:
+                raise Nrtm3Error(Reply.RESET, f"serial {serial} is now another change")
+        self._registry.note(may_have_reset=False)
+        if known and upstream.whole_from == 0:
+            self._registry.note(whole_from=None, warning=None)
 
-    def _heal(self, error: Nrtm3Error) -> None:
-        """Reload from the dump if that can help, and otherwise raise the error again."""
+    def _apply(self, answer: Answer, expected: int) -> None:
+        starts = range(0, len(answer.updates) or 1, _BATCH_COUNT)
+        for start in starts:
+            batch, is_last = answer.updates[start : start + _BATCH_COUNT], start == starts[-1]
+            with recording(self._registry.replicator, self._registry.name) as recorder:
+                upstream = recorder.upstream
+                if upstream.serial != expected:
+                    raise OvertakenError
+                recorder.record(list(_steps(recorder, batch)))
+                expected = answer.reached if is_last else batch[-1].serial
+                if expected != upstream.serial:
+                    upstream.failures = 0
+                upstream.serial, upstream.newest_serial = expected, answer.newest
+                upstream.last_update = _mark_of(batch[-1]) if batch else upstream.last_update
+                if is_last and not answer.error:
+                    upstream.last_contact, upstream.failures = right_now(), 0
+                    upstream.error = upstream.stream_warning = None
+
+    def _recover(self, error: Nrtm3Error) -> None:
+        """Load a dump if that gets us further. Raise unless all is well again."""
         registry, upstream = self._registry, self._registry.upstream()
-        failures = upstream.failures + 1
-        registry.note(failures=failures, newest_serial=error.newest or upstream.newest_serial)
+        published = self._published_serial() if registry.settings.dump else None
+        is_newer = published is not None and published > (upstream.serial or 0)
+        if _is_behind_its_dump(error, upstream, published):
+            if is_newer:
+                self._dumps.load()
+            waiting = f"its NRTM server is at {error.newest}, behind its own dump; we wait for it"
+            registry.note(stream_warning=waiting, error=None, last_contact=right_now())
+            return
+        failures, is_reset = upstream.failures + 1, error.reply is Reply.RESET
+        registry.note(
+            failures=failures,
+            newest_serial=error.newest or upstream.newest_serial,
+            may_have_reset=is_reset or upstream.may_have_reset,
+        )
+        if error.reply in _CLOSED_TO_US:
+            self._follow_dumps(error, published, is_newer)
         # One server of several may be a moment behind, so a reset has to be seen more than once.
-        if error.reply is Reply.DENIED or (
-            error.reply is not Reply.TOO_OLD and failures < FAILURES_BEFORE_RELOAD
-        ):
+        if error.reply is not Reply.TOO_OLD and failures < FAILURES_BEFORE_RELOAD:
             raise error
         registry.alarm(f"at serial {upstream.serial}, {error}")
-        if error.reply is Reply.RESET:  # also once its new serials have caught up with ours
+        if is_reset:  # also once its new serials have caught up with ours
             self._doubt("the upstream's serials have gone back", 0)
-        published = registry.published_serial() if registry.settings.dump else None
-        helps = published not in (None, upstream.serial, self._healed_from)
-        if not helps or (
-            error.reply is not Reply.RESET and (published or 0) < (upstream.serial or 0)
-        ):
-            raise IrrmirrorError(f"{error}; and there is no dump that would get us past it")
-        registry.reload()
-        self._healed_from = published
+        if not (is_newer or (is_reset and published not in (None, upstream.dump_serial))):
+            raise IrrmirrorError(f"{error}; and there is no dump yet that would get us past it")
+        self._dumps.load()
+        self._follow()
 
-    @contextmanager
-    def _answer(self, query: str) -> Iterator[Iterator[bytes]]:
-        try:
-            connection = socket.create_connection(
-                (self._server.host, self._server.port), SILENCE_SECONDS
-            )
-            connection.sendall(f"{query}\n".encode())
-        except OSError as error:
-            raise DownloadError(f"cannot reach {self._server}: {error.strerror or error}") from None
-        with connection:
-            yield _lines(connection)
+    def _follow_dumps(self, error: Nrtm3Error, published: int | None, is_newer: bool) -> None:
+        """Raise, having done what can be done without NRTM."""
+        if published is None:
+            raise error
+        if is_newer:
+            self._dumps.load()
+        if self._registry.upstream().serial == published:
+            self._registry.note(last_dump_contact=right_now())
+        way_out = "ask the registry for access" if error.reply is Reply.DENIED else "open the port"
+        raise IrrmirrorError(
+            f"{error}; meanwhile we follow its dumps. To end this, {way_out}, or remove nrtm3"
+        )
 
 
-def _lines(connection: socket.socket) -> Iterator[bytes]:
-    """They just end when the connection fails; the reader can tell what is missing."""
-    deadline, pending = time.monotonic() + LONGEST_ANSWER_SECONDS, bytearray()
-    while time.monotonic() < deadline:
-        try:
-            data = connection.recv(1 << 18)
-        except OSError:
-            break
-        if not data:
-            break
-        *whole, rest = data.split(b"\n")
-        for line in whole:
-            yield bytes(pending) + line + b"\n" if pending else line + b"\n"
-            pending.clear()
-        if len(pending) <= MAX_OBJECT_BYTES:
-            pending += rest
-    yield bytes(pending)
+class _CatchUp:
+    """What NRTM has after a dump's serial. If the server fails, that may be nothing."""
+
+    def __init__(self, server: Address, source: str, serial: int) -> None:
+        self.reached = self._newest = serial
+        self._server, self._source = server, source
+        self._updates: list[Update] = []
+        self._size = 0
+        self.ask_again()
+
+    def ask_again(self) -> None:
+        with suppress(Nrtm3Error):
+            while self._size < MAX_CATCH_UP_BYTES:
+                answer = changes_after(self._server, self._source, self.reached)
+                if answer.first > self.reached + 1:
+                    return
+                self._updates += answer.updates
+                self._size += sum(len(update.text) for update in answer.updates)
+                self.reached, self._newest = answer.reached, answer.newest
+                if not answer.has_more:
+                    return
+
+    def steps(self, recorder: Recorder) -> Iterator[Step]:
+        return _steps(recorder, self._updates)
+
+    def note(self, upstream: Upstream) -> None:
+        upstream.serial, upstream.newest_serial = self.reached, self._newest
+        upstream.last_update = _mark_of(self._updates[-1]) if self._updates else None
+
+
+def _steps(recorder: Recorder, updates: Sequence[Update]) -> Iterator[Step]:
+    for serial, deleting, text in updates:
+        if operation := recorder.operation(text, deleting, f"serial {serial}"):
+            yield Step(f"serial {serial}", [operation], serial)
+
+
+def _mark_of(update: Update) -> list[object]:
+    return [update.serial, digest_of((update.deleting, update.text.strip()))]
+
+
+def _is_behind_its_dump(error: Nrtm3Error, upstream: Upstream, published: int | None) -> bool:
+    """Dumps and NRTM often come from different machines. A long way behind is a reset, though."""
+    serial, newest = upstream.serial or 0, error.newest
+    if error.reply is not Reply.RESET or newest is None or serial != upstream.dump_serial:
+        return False
+    has_fallen = published is not None and published < serial
+    return not has_fallen and serial - newest <= max(1000, serial // 1000)

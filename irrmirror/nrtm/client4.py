@@ -1,19 +1,21 @@
 """Follows a registry by NRTMv4. Section numbers are those of draft-ietf-grow-nrtm-v4-11."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from datetime import UTC, datetime, timedelta
+from functools import partial
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from irrmirror.download.rules import DownloadError
-from irrmirror.errors import IrrmirrorError, UsageError, quoted
+from irrmirror.errors import IrrmirrorError, quoted
 from irrmirror.intake.dumps import Loaded, load_dump
 from irrmirror.intake.files import Unpacked, scratch_folder
 from irrmirror.intake.recording import Operation, OvertakenError, Recorder, Step, recording
 from irrmirror.nrtm import formats4
 from irrmirror.nrtm.formats4 import Notification, Nrtm4Error, Reference
+from irrmirror.nrtm.keys4 import SigningKey
 from irrmirror.nrtm.registry import ONE_LOAD_AT_A_TIME, Registry
 from irrmirror.replication.upstream import right_now
 from irrmirror.rpsl.errors import RpslError, UnknownClassError
@@ -25,39 +27,36 @@ FAILURES_BEFORE_RELOAD = 3
 STALE_AFTER = timedelta(hours=24)
 
 
-def read_key(path: Path, setting: str) -> str:
-    try:
-        return formats4.canonical_public_key(path.read_bytes())
-    except (OSError, Nrtm4Error) as error:
-        why = error.strerror if isinstance(error, OSError) else error
-        raise UsageError(f"{setting}: {path}: {why}") from None
+class _Change(NamedTuple):
+    origin: str
+    text: bytes = b""
+    deleted: ObjectId | None = None  # with its key as the delta writes it
 
 
 class Client4:
-    def __init__(self, registry: Registry, location: str, key_file: Path) -> None:
+    def __init__(self, registry: Registry, location: str, key_location: str) -> None:
         self._registry = registry
         self._location = location
-        self._configured_key = read_key(key_file, f"sources.{registry.name}.nrtm4_key")
+        self._key = SigningKey(registry, key_location)
 
     def reload(self, force: bool) -> Loaded | None:
-        """In one commit, or queries would be answered from the snapshot's past meanwhile."""
         notification = self._notification(forgetting=force)
-        loaded = self._load_snapshot(notification, force, with_deltas=True)
+        loaded = self._load_snapshot(notification, force)
         self._follow(notification)
         return loaded
 
     def sync(self) -> None:
         registry, notification = self._registry, self._notification()
-        upstream = registry.upstream()
-        first_delta = (
-            notification.deltas[0].version if notification.deltas else notification.version + 1
-        )
+        upstream, deltas = registry.upstream(), notification.deltas
+        first_delta = deltas[0].version if deltas else notification.version + 1
         if (
             upstream.nrtm4.get("loaded_session") != str(notification.session_id)
             or (upstream.serial or 0) + 1 < first_delta
-            or upstream.classes != registry.settings.keep_classes
         ):
-            self._load_snapshot(notification, force=False)
+            self._load_politely(notification)
+        elif upstream.classes != registry.settings.keep_classes:
+            with suppress(Nrtm4Error, DownloadError):  # it is noted, and the deltas go on
+                self._load_politely(notification)
         try:
             self._follow(notification)
         except (Nrtm4Error, DownloadError) as error:  # §5.5
@@ -70,18 +69,25 @@ class Client4:
                 raise IrrmirrorError(
                     f"{error}; and there is no snapshot that would get us past it"
                 ) from None
-            self._load_snapshot(notification, force=False)
+            self._load_politely(notification)
             self._follow(notification)
+
+    def _load_politely(self, notification: Notification) -> None:
+        with self._registry.backing_off(notification.snapshot.hash):
+            self._load_snapshot(notification, force=False)
 
     def _notification(self, forgetting: bool = False) -> Notification:
         with self._registry.downloader() as downloader:
             data = downloader.read(self._location, formats4.MAX_NOTIFICATION_BYTES)
+        first_key = self._key.first_key(self._registry.upstream().nrtm4, fetches_again=forgetting)
         with recording(self._registry.replicator, self._registry.name) as recorder:
             state = recorder.upstream.nrtm4
             if forgetting:  # all but the keys
                 for name in ("session", "timestamp"):
                     state.pop(name, None)
-            notification = formats4.read_notification(self._payload(data, state))
+            notification = formats4.read_notification(
+                self._key.verified_payload(data, first_key, state)
+            )
             self._check(notification, state, recorder.upstream.serial or 0)
             announced = notification.next_signing_key
             try:
@@ -102,31 +108,6 @@ class Client4:
                 f"its notification file is stale: it is from {stamp}" if is_stale else None
             )
         return notification
-
-    def _payload(self, data: bytes, state: dict[str, Any]) -> bytes:
-        """§9.6: an announced key takes over when it first signs, and the old one never returns."""
-        retired = state.setdefault("retired_keys", [])
-        if (
-            state.get("configured_key") != self._configured_key
-            and self._configured_key not in retired
-        ):
-            state |= {
-                "configured_key": self._configured_key,
-                "key": self._configured_key,
-                "next_key": None,
-            }
-        if payload := formats4.verified_payload(data, state["key"]):
-            return payload
-        successor = state.get("next_key")
-        if (
-            successor
-            and successor not in retired
-            and (payload := formats4.verified_payload(data, successor))
-        ):
-            retired.append(state["key"])
-            state["key"] = successor
-            return payload
-        raise Nrtm4Error("the notification file is not signed by the key that we have for it")
 
     def _check(self, notification: Notification, state: dict[str, Any], version: int) -> None:
         """§5.4."""
@@ -170,32 +151,48 @@ class Client4:
                 scratch,
             )
 
-    def _load_snapshot(
-        self, notification: Notification, force: bool, with_deltas: bool = False
-    ) -> Loaded:
+    def _load_snapshot(self, notification: Notification, force: bool) -> Loaded:
+        """Load it together with the deltas after it, so that its own state is never shown."""
         registry, listed = self._registry, notification.snapshot
-        registry.watcher.stage(f"{registry.name}: fetching")
-        with self._file(notification, "snapshot", listed) as (records, scratch), ONE_LOAD_AT_A_TIME:
-            with (scratch / "objects").open("wb") as file:
-                for record in records:
-                    text = _object_text(record)
-                    if len(list(islice(spans(text), 2))) > 1:  # its parts must not pass for objects
-                        text = b"? " + text[:200].replace(b"\n", b" ")
-                    file.write(text + b"\n\n")
-            objects = Unpacked(
-                scratch / "objects", f"snapshot {listed.version}", [scratch / "objects"]
+        later = [delta for delta in notification.deltas if delta.version > listed.version]
+        if later and later[0].version > listed.version + 1:
+            raise Nrtm4Error(
+                f"its deltas begin at {later[0].version}, and its snapshot is only at "
+                f"{listed.version}; we wait for the next snapshot"
             )
-            with recording(registry.replicator, registry.name) as recorder:
-                warning = recorder.upstream.warning
-                loaded = load_dump(recorder, [objects], listed.version, registry.watcher, force)
-                recorder.upstream.warning = warning
-                for delta in notification.deltas if with_deltas and recorder.before.started else ():
-                    if delta.version > listed.version:
-                        with self._file(notification, "delta", delta) as (changes, _):
-                            _apply(recorder, delta.version, changes)
-                recorder.upstream.nrtm4["loaded_session"] = str(notification.session_id)
-                recorder.upstream.newest_serial = notification.version
+        registry.watcher.stage(f"{registry.name}: fetching")
+        with self._file(notification, "snapshot", listed) as (records, scratch):
+            objects = _as_dump(records, scratch / "objects", f"snapshot {listed.version}")
+            reached, changes, error = self._read_deltas(notification, later)
+            with ONE_LOAD_AT_A_TIME, recording(registry.replicator, registry.name) as recorder:
+                upstream, session = recorder.upstream, str(notification.session_id)
+                is_same_session = upstream.nrtm4.get("loaded_session") == session
+                is_further = is_same_session and reached >= (upstream.serial or 0)
+                if error and recorder.before.started and not is_further:
+                    raise error
+                if is_same_session and not (is_further or force):
+                    raise OvertakenError("a running node has gone further meanwhile; try again")
+                warning, steps = upstream.warning, partial(_steps, recorder, changes)
+                loaded = load_dump(
+                    recorder, [objects], listed.version, registry.watcher, force, steps
+                )
+                upstream.warning, upstream.nrtm4["loaded_session"] = warning, session
+                upstream.serial, upstream.newest_serial = reached, notification.version
         return loaded
+
+    def _read_deltas(
+        self, notification: Notification, deltas: list[Reference]
+    ) -> tuple[int, list[_Change], IrrmirrorError | None]:
+        """Return the last version that could be read, the changes up to it, and what stopped us."""
+        reached, changes = notification.snapshot.version, list[_Change]()
+        for delta in deltas:
+            try:
+                with self._file(notification, "delta", delta) as (records, _):
+                    changes += list(_changes(delta.version, records))
+            except (Nrtm4Error, DownloadError) as error:
+                return reached, changes, error
+            reached = delta.version
+        return reached, changes, None
 
     def _follow(self, notification: Notification) -> None:
         registry = self._registry
@@ -219,11 +216,20 @@ class Client4:
         )
 
 
+def _as_dump(records: Iterator[dict[str, Any]], path: Path, name: str) -> Unpacked:
+    with path.open("wb") as file:
+        for record in records:
+            text = _object_text(record)
+            if len(list(islice(spans(text), 2))) > 1:  # its parts must not pass for objects
+                text = b"? " + text[:200].replace(b"\n", b" ")
+            file.write(text + b"\n\n")
+    return Unpacked(path, name, [path])
+
+
 def _apply(recorder: Recorder, version: int, records: Iterator[dict[str, Any]]) -> None:
-    origin = f"delta {version}"
-    while changes := list(islice(records, 500)):
-        operations = (_operation(recorder, change, origin) for change in changes)
-        recorder.record([Step(origin, [each]) for each in operations if each])
+    steps = _steps(recorder, _changes(version, records))
+    while some := list(islice(steps, 500)):
+        recorder.record(some)
     recorder.upstream.serial, recorder.upstream.failures = version, 0
 
 
@@ -233,17 +239,34 @@ def _object_text(record: dict[str, Any]) -> bytes:
     return text.encode("utf-8", "replace")
 
 
-def _operation(recorder: Recorder, change: dict[str, Any], origin: str) -> Operation | None:
+def _changes(version: int, records: Iterator[dict[str, Any]]) -> Iterator[_Change]:
     """§8.3."""
-    if change.get("action") == "add_modify":
-        return recorder.operation(_object_text(change), False, origin)
-    class_name, key = change.get("object_class"), change.get("primary_key")
-    if change.get("action") != "delete" or not (
-        isinstance(class_name, str) and isinstance(key, str)
-    ):
-        raise Nrtm4Error(f"{origin} has a change that is neither add_modify nor a whole delete")
+    origin = f"delta {version}"
+    for record in records:
+        match record:
+            case {"action": "add_modify"}:
+                yield _Change(origin, text=_object_text(record))
+            case {"action": "delete", "object_class": str(class_name), "primary_key": str(key)}:
+                yield _Change(origin, deleted=ObjectId(class_name.lower(), key))
+            case _:
+                raise Nrtm4Error(
+                    f"{origin} has a change that is neither add_modify nor a whole delete"
+                )
+
+
+def _steps(recorder: Recorder, changes: Iterable[_Change]) -> Iterator[Step]:
+    for origin, text, deleted in changes:
+        if deleted:
+            operation = _deletion(recorder, deleted, origin)
+        else:
+            operation = recorder.operation(text, False, origin)
+        if operation:
+            yield Step(origin, [operation])
+
+
+def _deletion(recorder: Recorder, written: ObjectId, origin: str) -> Operation | None:
     try:
-        object_id = ObjectId(class_name.lower(), parse_key(class_name.lower(), key)[0])
+        object_id = written._replace(key=parse_key(*written)[0])
     except UnknownClassError:
         return None
     except RpslError as error:

@@ -6,11 +6,12 @@ from contextlib import suppress
 from datetime import UTC, datetime
 
 from irrmirror.errors import IrrmirrorError, TemporaryError
-from irrmirror.intake.dumps import LargeDeletionError, Loaded
+from irrmirror.intake.dumps import Loaded
 from irrmirror.intake.recording import OvertakenError
 from irrmirror.net.threads import Reactor, Threads, sleep
 from irrmirror.nrtm.client3 import Client3
 from irrmirror.nrtm.client4 import Client4
+from irrmirror.nrtm.dumps import Dumps
 from irrmirror.nrtm.registry import Registry
 from irrmirror.replication.upstream import MOST_LISTED, Upstream, right_now
 from irrmirror.store import sources
@@ -20,6 +21,8 @@ from irrmirror.wire.writers import heartbeat
 logger = logging.getLogger(__name__)
 
 _RETRY_SECONDS = 60
+_LONGEST_PAUSE_SECONDS = 3600
+_QUICK_RETRIES = 3
 
 
 class LoggingWatcher:
@@ -43,26 +46,23 @@ class LoggingWatcher:
 class DumpsOnly:
     def __init__(self, registry: Registry) -> None:
         self._registry = registry
+        self._dumps = Dumps(registry)
 
     def reload(self, force: bool) -> Loaded | None:
-        return self._registry.reload(force)
+        return self._dumps.reload(force)
 
     def sync(self) -> None:
         registry, upstream = self._registry, self._registry.upstream()
-        is_alike = upstream.dump_digest and not registry.has_other_settings(upstream)
-        # Serial and dump are not replaced at one moment, so a new serial is looked into twice.
-        if not (
-            is_alike
-            and upstream.serial is not None
-            and upstream.is_settled
-            and registry.published_serial() == upstream.serial
-        ):
-            loaded = registry.reload(unless_digest=upstream.dump_digest if is_alike else None)
-            registry.note(is_settled=loaded is None)
-            before, now = upstream.serial, registry.upstream().serial
-            if before is not None and now is not None and now < before:
-                registry.alarm(f"its dump has gone back from serial {before} to {now}")
-        registry.note(last_contact=right_now(), error=None)
+        if not upstream.dump_digest or self._dumps.have_other_settings(upstream):
+            self._dumps.load()
+        elif upstream.serial is None or registry.published_serial() != upstream.serial:
+            self._dumps.load(if_changed=True)
+        else:
+            self._dumps.look_again()
+        before, now = upstream.serial, registry.upstream().serial
+        if before is not None and now is not None and now < before:
+            registry.alarm(f"its dump has gone back from serial {before} to {now}")
+        registry.note(last_contact=right_now(), error=None, load_error=None)
 
 
 class Follower:
@@ -75,20 +75,19 @@ class Follower:
         elif settings.nrtm3:
             self.client = Client3(registry, settings.nrtm3)
         self._last_error: str | None = None
-        self._refused_dump = False
+        self._retry_after = 0.0
 
     def poll(self) -> str | None:
         """One contact with the upstream. Returns what went wrong, if anything. Blocks."""
         name, error = self.registry.name, None
-        self._refused_dump = False
+        self._retry_after = 0
         try:
             self.client.sync()
         except OvertakenError:
             return None
         except (IrrmirrorError, OSError) as failure:
-            error, self._refused_dump = str(failure), isinstance(failure, LargeDeletionError)
-            if self._refused_dump:
-                error = error.replace("load it with", f"run `irrmirror source reload {name}` with")
+            error = self.registry.with_way_out(failure)
+            self._retry_after = min(getattr(failure, "retry_after", 0), _LONGEST_PAUSE_SECONDS)
         except Exception as failure:
             logger.exception("%s: following it has failed", name)
             error = f"irrmirror itself has failed: {type(failure).__name__}"
@@ -116,17 +115,11 @@ class Follower:
         interval, failures = self.registry.settings.seconds_between_polls, 0
         while True:
             error = await obstacle() if obstacle else None
-            began = reactor.seconds()
             error = error or await thread.run(self.poll)
             if obstacle and not error and (new := await thread.run(self._heartbeat)):
                 beat(new)
             failures = failures + 1 if error else 0
-            pause = interval
-            if error:  # sooner, unless that would fetch a large dump over and over
-                pause = min(interval, _RETRY_SECONDS * 2 ** min(failures - 1, 20))
-                if failures > 3 or self._refused_dump:
-                    pause = max(pause, min(3600, 10 * (reactor.seconds() - began)))
-            await sleep(reactor, pause)
+            await sleep(reactor, max(_pause(interval, failures), self._retry_after))
 
     def _heartbeat(self) -> Heartbeat | None:
         """Only after a good contact, so that the gateway's mirrors notice when it goes stale."""
@@ -138,3 +131,12 @@ class Follower:
             ):
                 return new
         return None
+
+
+def _pause(interval: float, failures: int) -> float:
+    """After a failure, try again within a minute. If it lasts, ask less often than usual."""
+    if not failures:
+        return interval
+    growth = 2.0 ** min(max(0, failures - _QUICK_RETRIES), 20)
+    longest = max(interval, min(8 * interval, _LONGEST_PAUSE_SECONDS))
+    return min(min(interval, _RETRY_SECONDS) * growth, longest)

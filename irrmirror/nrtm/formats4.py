@@ -69,8 +69,6 @@ class Notification(BaseModel):
             raise ValueError("its deltas are not contiguous")
         if self.version != max(each.version for each in (self.snapshot, *self.deltas)):
             raise ValueError("its version is not that of its newest file")
-        if self.deltas and self.deltas[0].version > self.snapshot.version + 1:
-            raise ValueError("its deltas do not follow on from its snapshot")
         return self
 
     @property

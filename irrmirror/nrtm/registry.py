@@ -1,18 +1,20 @@
-"""One ordinary source: its stored state, and its dump."""
+"""One ordinary source: its stored state, and the ways to its upstream."""
 
+import hashlib
 import logging
+import re
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from irrmirror.download.downloader import Downloader
 from irrmirror.download.progress import Progress
 from irrmirror.download.rules import DownloadError, shown
-from irrmirror.errors import IrrmirrorError, quoted
-from irrmirror.intake.dumps import LargeDeletionError, Loaded, load_dump
-from irrmirror.intake.files import Unpacked, scratch_folder, unpack
+from irrmirror.errors import IrrmirrorError, TemporaryError, quoted
 from irrmirror.intake.loading import Watcher
-from irrmirror.intake.recording import recording
+from irrmirror.intake.recording import OvertakenError, recording
 from irrmirror.replication.replicator import Replicator
 from irrmirror.replication.upstream import Upstream
 from irrmirror.settings import SourceSettings
@@ -23,6 +25,9 @@ logger = logging.getLogger(__name__)
 
 # A load takes several processes and much of the database's attention.
 ONE_LOAD_AT_A_TIME = threading.Lock()
+
+_FREE_ATTEMPTS = 1
+_LONGEST_PAUSE_SECONDS = 6 * 3600
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,12 +58,6 @@ class Registry:
             if alarms.raise_alarm(connection, state.id, state.sequence, "upstream", message):
                 logger.error("alarm: %s: %s", self.name, message)
 
-    def has_other_settings(self, upstream: Upstream) -> bool:
-        """Whether classes or files have been added or taken away since the last load."""
-        files = len(upstream.dump_digest.split()) - 1 if upstream.dump_digest else None
-        is_alike = upstream.classes == self.settings.keep_classes
-        return not is_alike or files not in (None, len(self.settings.dump))
-
     def published_serial(self) -> int | None:
         if self.settings.serial is None:
             return None
@@ -70,40 +69,46 @@ class Registry:
             )
         return int(text)
 
-    def reload(self, force: bool = False, unless_digest: str | None = None) -> Loaded | None:
-        """None if the dump is the one with that digest."""
-        if not self.settings.dump:
-            raise IrrmirrorError(f"sources.{self.name} has no dump to load from")
-        # The serial first: if the dump is replaced in between, some changes merely come twice.
-        serial = self.published_serial()
-        with scratch_folder(self.state_dir) as scratch:
-            downloads, digests = {}, []
-            for number, location in enumerate(self.settings.dump):
-                self.watcher.stage(
-                    f"{self.name}: fetching {number + 1} of {len(self.settings.dump)}"
-                )
-                with (scratch / str(number)).open("wb") as file, self.downloader() as downloader:
-                    digests.append(downloader.save(location, file).digest)
-                downloads[scratch / str(number)] = shown(location)
-            digest = " ".join([str(serial), *digests])
-            if digest == unless_digest:
-                return None
-            with ONE_LOAD_AT_A_TIME:
-                files = [unpack(path, scratch, name) for path, name in downloads.items()]
-                with recording(self.replicator, self.name) as recorder:
-                    _check_end_mark(recorder.upstream, files, force)
-                    loaded = load_dump(recorder, files, serial, self.watcher, force)
-                    recorder.upstream.dump_digest = digest
-        return loaded
+    @contextmanager
+    def backing_off(self, wanted: object) -> Iterator[None]:
+        """Around a large download. If it keeps failing alike, ever more polls leave it out."""
+        attempt, upstream = digest_of((wanted, self.settings)), self.upstream()
+        is_same = upstream.failed_load == attempt
+        if is_same and upstream.polls_to_skip:
+            self.note(polls_to_skip=upstream.polls_to_skip - 1)
+            raise IrrmirrorError(upstream.load_error)
+        if upstream.failed_load and not is_same:
+            self.note(refused_validators=[])
+        try:
+            yield
+        except (OvertakenError, TemporaryError):
+            raise
+        except IrrmirrorError as error:
+            message = self.with_way_out(error)
+            failures = upstream.load_failures + 1 if is_same else 1
+            is_cheap = isinstance(error, DownloadError) and not error.has_begun
+            if is_cheap or not _are_alike(message, upstream.load_error):
+                failures = 1
+            pause = 2 ** min(failures - _FREE_ATTEMPTS, 6) - 1 if failures > _FREE_ATTEMPTS else 0
+            most = int(_LONGEST_PAUSE_SECONDS / self.settings.seconds_between_polls)
+            if self.upstream().refused_validators:  # asking whether it has changed costs nothing
+                pause = 0
+            self.note(
+                load_error=message,
+                failed_load=attempt,
+                load_failures=failures,
+                polls_to_skip=min(pause, most),
+            )
+            raise
+
+    def with_way_out(self, error: Exception) -> str:
+        """Return an error's message for a node's operator, who has typed no command."""
+        return str(error).replace("load it with", f"run `irrmirror source reload {self.name}` with")
 
 
-def _check_end_mark(upstream: Upstream, files: list[Unpacked], force: bool) -> None:
-    """Gzip has an end of its own. A plain file has one only if its registry always writes it."""
-    was_marked = upstream.has_end_mark
-    upstream.has_end_mark = all(file.ends_with_eof() for file in files)
-    is_plain = all(len(file.forms) == 1 for file in files)
-    if was_marked and is_plain and not (force or upstream.has_end_mark):
-        raise LargeDeletionError(
-            "the dump seems cut off: unlike the last it does not end in '# eof', so nothing is "
-            "changed; if it is whole, load it with --force"
-        )
+def digest_of(value: object) -> str:
+    return hashlib.sha256(ascii(value).encode()).hexdigest()[:32]
+
+
+def _are_alike(message: str, other: str | None) -> bool:
+    return re.sub(r"[\d,]+", "", message) == re.sub(r"[\d,]+", "", other or "")

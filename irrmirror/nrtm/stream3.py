@@ -13,11 +13,13 @@ _START = re.compile(
     rb"%\s*START\s+Version:\s*([13])\s+(\S+)\s+" + _NUMBER + rb"\s*-\s*" + _NUMBER, re.I
 )
 _OPERATION = re.compile(rb"(ADD|DEL)(?:[ \t]+" + _NUMBER + rb")?[ \t\r]*\n")
-_END = re.compile(rb"%\s*END\s+(\S+)", re.I)
+_END = re.compile(rb"%\s*END\s+(?:[0-9]+\s*-\s*[0-9]+\s*\n|(\S+))", re.I)
 _COMPLAINT = re.compile(rb"%+\s*(?:ERROR|Warning)|F ", re.I)
 _NOT_WITHIN = re.compile(rb"not within " + _NUMBER + rb" ?- ?" + _NUMBER, re.I)
 _DO_NOT_EXIST = re.compile(_NUMBER + rb" ?- ?" + _NUMBER + rb"\)? do(?:n't| not) exist", re.I)
-_NOTHING_NEW = re.compile(rb"no (?:newer )?updates available", re.I)
+_FROM_AFTER_TO = re.compile(rb"from > to'? ?\(" + _NUMBER + rb" ?> ?" + _NUMBER, re.I)
+_TOO_WIDE = re.compile(rb"exceeds (?:the )?maximum range of " + _NUMBER, re.I)
+_NOTHING_NEW = re.compile(rb"no (?:newer )?updates (?:available|yet)|no serials to mirror", re.I)
 _DENIED = re.compile(rb"denied|not authori[sz]ed|not allowed|not permitted|ERROR:40[23]", re.I)
 _MAX_BANNER_BYTES = 64 << 10
 
@@ -26,7 +28,9 @@ class Reply(StrEnum):
     TOO_OLD = "our serial has expired upstream"
     RESET = "the upstream's serials have gone back"
     DENIED = "the upstream denies us access"
+    UNREACHABLE = "its NRTM server cannot be reached"
     BROKEN = "the upstream's answer cannot be followed"
+    DISORDERED = "the upstream's answer is refused"
 
 
 class Nrtm3Error(IrrmirrorError):
@@ -34,6 +38,14 @@ class Nrtm3Error(IrrmirrorError):
         super().__init__(f"{reply}: {detail}")
         self.reply = reply
         self.newest = newest
+
+
+class TooWideError(Nrtm3Error):
+    """The server sends only so many serials at a time."""
+
+    def __init__(self, said: str, most: int) -> None:
+        super().__init__(Reply.BROKEN, said)
+        self.most = most
 
 
 class Range(NamedTuple):
@@ -57,6 +69,8 @@ def read_start(lines: Iterator[bytes], source: str, wanted: int) -> Range | None
             if int(start[4]) < wanted - 1:
                 raise Nrtm3Error(Reply.RESET, quoted(line.strip(), 200), int(start[4]))
             return Range(int(start[3]), int(start[4]))
+        if _NOTHING_NEW.search(line):
+            return None
         if _COMPLAINT.match(line) and _means_up_to_date(line, wanted):
             return None
         seen += len(line)
@@ -68,8 +82,12 @@ def read_start(lines: Iterator[bytes], source: str, wanted: int) -> Range | None
 def _means_up_to_date(line: bytes, wanted: int) -> bool:
     """Raises for an error. False for a warning that is no answer."""
     said = quoted(line.strip(), 200)
-    if _NOTHING_NEW.search(line):
-        return True
+    if limit := _TOO_WIDE.search(line):
+        raise TooWideError(said, int(limit[1]))
+    if beyond := _FROM_AFTER_TO.search(line):
+        if wanted == int(beyond[2]) + 1:
+            return True
+        raise Nrtm3Error(Reply.RESET, said, int(beyond[2]))
     if kept := _NOT_WITHIN.search(line):
         oldest, newest = int(kept[1]), int(kept[2])
         if wanted == newest + 1:
@@ -82,7 +100,9 @@ def _means_up_to_date(line: bytes, wanted: int) -> bool:
         low, high = int(missing[1]), int(missing[2])
         if high == wanted and low >= wanted - 1:
             return True
-        raise Nrtm3Error(Reply.TOO_OLD if wanted < high else Reply.RESET, said)
+        raise (
+            Nrtm3Error(Reply.TOO_OLD, said) if wanted < high else Nrtm3Error(Reply.RESET, said, low)
+        )
     if b"older than" in line:
         raise Nrtm3Error(Reply.TOO_OLD, said)
     if b"warning" in line[:12].lower():
@@ -98,7 +118,7 @@ def read_updates(lines: Iterable[bytes], source: str, announced: Range) -> Itera
     for line in lines:
         operation = _OPERATION.fullmatch(line) if line[:1] in b"AD" else None
         end = _END.match(line) if line[:1] == b"%" else None
-        if operation or (end and end[1].upper() == source.encode()):
+        if operation or (end and (end[1] is None or end[1].upper() == source.encode())):
             if deleting is not None:
                 if not text.strip():
                     raise Nrtm3Error(Reply.BROKEN, f"serial {serial} has no object")
@@ -107,7 +127,9 @@ def read_updates(lines: Iterable[bytes], source: str, announced: Range) -> Itera
                 return
             following = int(operation[2] or serial + 1)
             if not serial < following <= announced.last:
-                raise Nrtm3Error(Reply.BROKEN, f"serial {following} is out of order after {serial}")
+                raise Nrtm3Error(
+                    Reply.DISORDERED, f"serial {following} is out of order after {serial}"
+                )
             serial, deleting = following, operation[1] == b"DEL"
             text.clear()
         elif line[:1] == b"%" and _COMPLAINT.match(line) and (after_blank or b"ERROR" in line):

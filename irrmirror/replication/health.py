@@ -42,7 +42,8 @@ class Health:
     def last_heard(self) -> datetime | None:
         state = self.progress.state
         if self.upstream and self.settings.has_upstream:
-            return parse_moment(self.upstream.last_contact) if self.upstream.last_contact else None
+            contacts = self.upstream.last_contact, self.upstream.last_dump_contact
+            return max(map(parse_moment, filter(None, contacts)), default=None)
         return max(filter(None, (state.alive_at, state.heartbeat_timestamp)), default=None)
 
     @property
@@ -97,7 +98,7 @@ class Health:
         elif progress.gap_end:
             notices.append(f"{progress.wanted} is missing, and later ones are held")
         if self.upstream:
-            notices += filter(None, (self.upstream.error, self.upstream.warning))
+            notices += filter(None, (self.upstream.error, *self.upstream.warnings))
             if state.is_local and self.upstream.classes != self.settings.keep_classes:
                 notices.append("keep_classes has changed, and no dump has been loaded since")
         if self.settings.is_ordinary and not (self.settings.has_upstream or state.is_local):
@@ -138,6 +139,7 @@ class Health:
                 for alarm in self.alarms
             ],
             "notices": self.notices(),
+            "warnings": self.upstream.warnings if self.upstream else [],
             "authoritative": self.settings.authoritative,
             "held_submissions": self.held_submissions,
             "served_serial": state.serial,

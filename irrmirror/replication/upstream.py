@@ -26,9 +26,29 @@ class Upstream:
     dump_serial: int | None = None
     has_end_mark: bool = False
     whole_from: int | None = None  # we may lack changes until a new dump reaches this serial
-    is_settled: bool = False  # whether that dump has been seen twice under its serial
+    is_settled: bool = False  # whether that dump has stayed the same under its serial
     classes: list[str] | None = None  # the filter under which it was loaded
     nrtm4: dict[str, Any] = field(default_factory=dict)
+
+    # Of the dump that was loaded last.
+    dump_locations: str | None = None  # a digest, since an address can hold a secret
+    dump_validators: list[dict[str, str]] = field(default_factory=list)
+    dump_modified: float | None = None
+    loaded_at: float | None = None
+    polls_since_load: int = 0
+    last_dump_contact: str | None = None  # at which it was the newest, while NRTM was closed to us
+
+    # Of a dump or a snapshot that is wanted, and cannot be loaded.
+    load_error: str | None = None
+    failed_load: str | None = None  # what was tried
+    load_failures: int = 0
+    polls_to_skip: int = 0
+    refused_validators: list[dict[str, str]] = field(default_factory=list)
+
+    # Of NRTMv3.
+    last_update: list[Any] | None = None  # its serial and a digest, to know the journal again by
+    may_have_reset: bool = False
+    stream_warning: str | None = None
 
     @classmethod
     def read(cls, connection: Connection, source_id: int) -> "Upstream":
@@ -47,6 +67,18 @@ class Upstream:
     @property
     def is_behind(self) -> bool:
         return bool(self.lag) or self.whole_from is not None
+
+    @property
+    def warnings(self) -> list[str]:
+        """Return what needs attention, apart from the `error`."""
+        told = self.load_error and self.load_error in (self.error or "")
+        found = self.warning, self.stream_warning, None if told else self.load_error
+        return [warning for warning in found if warning]
+
+    def forget_failed_load(self) -> None:
+        self.load_error = self.failed_load = None
+        self.load_failures = self.polls_to_skip = 0
+        self.refused_validators = []
 
     def note_set_aside(self, reason: str) -> None:
         self.set_aside += 1

@@ -129,7 +129,7 @@ class SourceSettings(Table):
     serial: values.Location | None = None
     nrtm3: values.PeerAddress | None = None
     nrtm4: values.Location | None = None
-    nrtm4_key: values.FilePath | None = None
+    nrtm4_key: values.Location | None = None
     poll_interval: Seconds | None = None
     stale_after: Seconds | None = None
     max_deleted_share: Annotated[float, Field(ge=0, le=1)] = 0.3

@@ -123,7 +123,11 @@ def _location(value: object, info: ValidationInfo) -> str:
     url = urlsplit(text)
     if scheme not in ("https", "http", "ftp") or not url.hostname or url.port == 0:
         raise ValueError("should be a path, or an https, http or ftp URL")
-    if info.field_name == "nrtm4" and scheme != "https" and not is_on_this_machine(text):
+    if (
+        info.field_name in ("nrtm4", "nrtm4_key")
+        and scheme != "https"
+        and not is_on_this_machine(text)
+    ):
         raise ValueError("should be a path or an https URL")
     return text
 

@@ -4,7 +4,7 @@ It all happens inside the caller's transaction, so a failure or a kill leaves no
 """
 
 import secrets
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import asdict
 from decimal import Decimal
 
@@ -38,6 +38,11 @@ _DIFFERENCE = """
                ORDER BY class_name DESC, key DESC, sequence DESC) AS old USING (class_name, key)
     WHERE new.text IS DISTINCT FROM old.text
        OR (new.integrity <> old.integrity AND old.text IS NOT NULL)
+"""
+
+_LEAVE_OUT = """
+    DELETE FROM {staged}_difference WHERE (class_name, key) IN
+        (SELECT * FROM unnest(CAST(:class_names AS text[]), CAST(:keys AS text[])))
 """
 
 _APPEND_DIFFERENCE = """
@@ -94,11 +99,15 @@ class StagedSource:
         attach = f"ATTACH PARTITION {partition} FOR VALUES IN ({self._source_id})"
         self._connection.execute(text(f"ALTER TABLE versions {attach}"))
 
-    def compare(self) -> int:
+    def compare(self, left_out: Collection[ObjectId] = ()) -> int:
         """Work out the difference from the present. Returns how many objects it deletes."""
         self._connection.execute(
             text(_DIFFERENCE.format(staged=self._name, source_id=self._source_id))
         )
+        if left_out:
+            class_names, keys = map(list, zip(*left_out, strict=True))
+            statement = text(_LEAVE_OUT.format(staged=self._name))
+            self._connection.execute(statement, {"class_names": class_names, "keys": keys})
         classes = f"SELECT DISTINCT class_name FROM {self._name}"
         self._classes = set(self._connection.scalars(text(classes)))
         self._connection.execute(text(f"DROP TABLE {self._name}"))

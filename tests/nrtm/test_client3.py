@@ -95,12 +95,19 @@ def test_any_other_reply_is_a_failure_and_no_contact(node, upstream, reply):
     assert (status["state"], status["last_contact"], status["serial"]) == ("failing", before, 100)
 
 
-def test_a_reload_from_an_older_dump_resumes_from_its_serial(node, upstream):
-    upstream.replies[101] = stream(101, 101, ("ADD", 101, route(3)))
+def test_a_reload_shows_the_dump_and_its_catch_up_together(node, upstream):
+    upstream.replies[101] = stream(101, 102, ("ADD", 101, route(3)), ("DEL", 102, route(2)))
     node.follow()
-    node.ok("source", "reload", "TEST")
-    assert position(node)[0] == 100
-    assert (node.follow(), len(node.objects())) == (None, 3)
+    before = node.objects(), node.status("TEST")["served_serial"]
+    assert "0 changes" in node.ok("source", "reload", "TEST")
+    assert (node.objects(), node.status("TEST")["served_serial"]) == before
+    assert (upstream.queries[-1], position(node)[0]) == ("-g TEST:3:101-LAST", 102)
+
+    upstream.replies[101] = "%% ERROR: Access denied\n"
+    assert "take us back from serial 102 to 100" in node.run("source", "reload", "TEST").err
+    assert node.objects() == before[0]
+    node.ok("source", "reload", "TEST", "--force")
+    assert node.objects() == [route(1), route(2)]
 
 
 def test_poll_waits_for_a_slow_first_byte(node, upstream):
@@ -150,13 +157,21 @@ def test_a_stream_that_starts_late_is_mended_by_the_next_dump(node, upstream):
     assert node.objects() == [route(1), route(3), route(7)]
 
 
-def test_a_reset_is_not_forgotten_when_the_serials_catch_up(node, upstream):
-    upstream.replies[101] = "%ERROR:401: invalid range: Not within 1-90\n"
-    assert all(node.follow() for _ in range(3))
+@pytest.mark.parametrize("is_the_same_journal", [True, False])
+def test_serials_that_went_back_and_have_caught_up(node, upstream, is_the_same_journal):
     upstream.replies[101] = stream(101, 101, ("ADD", 101, route(3)))
-    assert (node.follow(), position(node)[2]) == (None, "behind")
-    upstream.publish_dump(101, route(3), route(7))
-    assert (node.follow(), node.objects()) == (None, [route(3), route(7)])
+    node.follow()
+    upstream.replies[102] = "%ERROR:401: invalid range: Not within 1-90\n"
+    assert all(node.follow() for _ in range(3))
+    upstream.replies[102] = stream(102, 102, ("ADD", 102, route(4)))
+    if is_the_same_journal:
+        assert (node.follow(), position(node)) == (None, (102, 0, "current"))
+        return
+    upstream.replies[101] = stream(101, 102, ("ADD", 101, route(7)), ("ADD", 102, route(4)))
+    assert "serial 101 is now another change" in node.follow()
+    assert route(4) not in node.objects()
+    upstream.publish_dump(101, route(1), route(7))
+    assert (node.follow(), node.objects()) == (None, [route(1), route(4), route(7)])
 
 
 def test_a_dump_that_cannot_help_is_not_loaded(node, upstream):

@@ -41,13 +41,18 @@ class _Files(http.server.SimpleHTTPRequestHandler):
         if self.path.endswith(".db"):
             self.server.upstream.dump_fetched_at = time.perf_counter()
 
+    def log_request(self, code="-", size="-"):
+        self.server.upstream.requests.append((self.path, int(code)))
+        self.log_message()
+
 
 class Upstream:
     def __init__(self, folder):
         folder.mkdir()
         self.folder, self.queries, self.delay = folder, [], 0
         self.replies = {}  # by the first serial asked for
-        self.replied_at = {}
+        self.replied_at, self.requests = {}, []
+        self.answer = None  # in place of `replies`: from the first and last serial to a reply
         self.key, self.session = ECKey.generate_key("P-256"), str(uuid.uuid4())
         self.snapshot, self.deltas = None, {}
         (folder / "key.pem").write_bytes(self.key.as_pem(private=False))
@@ -57,8 +62,10 @@ class Upstream:
             def handle(self):
                 mock.queries.append(query := self.rfile.readline().decode().strip())
                 time.sleep(mock.delay)
-                first = int(re.fullmatch(r"-g TEST:3:(\d+)-LAST", query)[1])
+                first, last = re.fullmatch(r"-g TEST:3:(\d+)-(\w+)", query).groups()
+                first = int(first)
                 reply = mock.replies.get(first, "% Warning: there are no newer updates available\n")
+                reply = mock.answer(first, last) if mock.answer else reply
                 if first in mock.replies:
                     mock.replied_at.setdefault(first, time.perf_counter())
                 self.wfile.write(dump_of([reply]))

@@ -97,7 +97,9 @@ def add(
     serial: Annotated[str | None, option("--serial", "URL", "The dump's CURRENTSERIAL.")] = None,
     nrtm3: Annotated[str | None, option("--nrtm3", "HOST:PORT", "An NRTMv3 server.")] = None,
     nrtm4: Annotated[str | None, option("--nrtm4", "URL", "An NRTMv4 notification file.")] = None,
-    nrtm4_key: Annotated[Path | None, option("--nrtm4-key", "FILE", "Its public key.")] = None,
+    nrtm4_key: Annotated[
+        str | None, option("--nrtm4-key", "FILE", "Its public key; or a URL.")
+    ] = None,
     keys: Annotated[
         list[Path] | None, option("--key", "FILE", "An RFC 2769 repository's key.")
     ] = None,

@@ -1,0 +1,221 @@
+"""Fetches a registry's dump when it has changed, and loads it unless that would be a step back."""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Protocol
+
+from irrmirror.download.downloader import Saved
+from irrmirror.download.response import Validators
+from irrmirror.download.rules import DownloadError, shown
+from irrmirror.errors import IrrmirrorError, TemporaryError
+from irrmirror.intake.dumps import Loaded, NeedsForceError, load_dump
+from irrmirror.intake.files import Unpacked, scratch_folder, unpack
+from irrmirror.intake.recording import Recorder, Step, recording
+from irrmirror.nrtm.registry import ONE_LOAD_AT_A_TIME, Registry, digest_of
+from irrmirror.replication.upstream import Upstream
+from irrmirror.rpsl.times import parse_moment
+
+SETTLING_SECONDS, SETTLING_POLLS = 3600, 64
+_WAITS_FOR_A_LATE_DUMP = 5
+
+
+class CatchUp(Protocol):
+    """The changes that have followed a dump."""
+
+    reached: int
+
+    def ask_again(self) -> None: ...
+
+    def steps(self, recorder: Recorder) -> Iterator[Step]: ...
+
+    def note(self, upstream: Upstream) -> None: ...
+
+
+class _NotYetError(IrrmirrorError):
+    """The same dump may do later."""
+
+
+class Dumps:
+    def __init__(
+        self, registry: Registry, catch_up: Callable[[int], CatchUp] | None = None
+    ) -> None:
+        self._registry = registry
+        self._catch_up = catch_up
+
+    def have_other_settings(self, upstream: Upstream) -> bool:
+        """Whether the classes or the files are others than at the last load."""
+        return upstream.classes != self._registry.settings.keep_classes or self._has_moved(upstream)
+
+    def _has_moved(self, upstream: Upstream) -> bool:
+        locations = self._registry.settings.dump
+        if upstream.dump_locations:
+            return upstream.dump_locations != digest_of(locations)
+        return bool(upstream.dump_digest) and len(_digests(upstream)) != len(locations)
+
+    def reload(self, force: bool) -> Loaded | None:
+        """Fetch and load it now, at the operator's word."""
+        if not self._registry.settings.dump:
+            raise IrrmirrorError(f"sources.{self._registry.name} has no dump to load from")
+        return self._fetch_and_load(self._registry.published_serial(), [], force)
+
+    def load(self, if_changed: bool = False) -> Loaded | None:
+        """Load it, but ask less and less often for one that fails. None if nothing has changed."""
+        # The serial first: if the dump is replaced in between, some changes merely come twice.
+        serial = self._registry.published_serial()
+        with self._registry.backing_off(serial):
+            upstream = self._registry.upstream()
+            since = upstream.refused_validators or (upstream.dump_validators if if_changed else [])
+            return self._fetch_and_load(serial, since, False, if_changed)
+
+    def look_again(self) -> None:
+        """Look at a loaded dump a few more times, since its serial may have come before it."""
+        registry, upstream = self._registry, self._registry.upstream()
+        if upstream.is_settled or upstream.loaded_at is None:
+            return
+        polls = upstream.polls_since_load + 1
+        is_cheap = all(upstream.dump_validators)
+        if polls in ((1, 2, 4, 8, 16, 32, 64) if is_cheap else (1, 4, 16, 64)):
+            try:
+                has_moved_on = registry.published_serial() != upstream.dump_serial
+                if not has_moved_on and self.load(if_changed=True):
+                    return
+            except DownloadError:  # no reason to think that it has changed
+                registry.note(load_error=None, polls_since_load=polls % SETTLING_POLLS)
+                return
+            is_old = time.time() - upstream.loaded_at > SETTLING_SECONDS
+            registry.note(is_settled=has_moved_on or is_old or polls == SETTLING_POLLS)
+        registry.note(polls_since_load=polls)
+
+    def _fetch_and_load(
+        self, serial: int | None, since: Sequence[Validators], force: bool, if_changed: bool = False
+    ) -> Loaded | None:
+        registry = self._registry
+        with scratch_folder(registry.state_dir) as scratch:
+            saved, upstream = self._fetch(scratch, since), registry.upstream()
+            if saved is None and upstream.refused_validators:
+                raise IrrmirrorError(upstream.load_error)
+            if saved is None or (if_changed and _is_loaded(saved, upstream)):
+                self._note_unchanged(serial, saved)
+                return None
+            try:
+                if self._catch_up and not force:
+                    _check_is_not_late(serial, saved, upstream)
+                return self._load(scratch, serial, saved, force)
+            except (_NotYetError, TemporaryError):
+                registry.note(refused_validators=[])
+                raise
+            except IrrmirrorError:
+                validators = [file.validators for file in saved]
+                registry.note(refused_validators=validators if all(validators) else [])
+                raise
+
+    def _fetch(self, scratch: Path, since: Sequence[Validators]) -> list[Saved] | None:
+        """Download all files into `scratch`, or return None if none has changed."""
+        registry, locations = self._registry, self._registry.settings.dump
+        saved: dict[int, Saved] = {}
+        with registry.downloader() as downloader:
+
+            def fetch(number: int, validators: Validators) -> None:
+                registry.watcher.stage(
+                    f"{registry.name}: fetching {number + 1} of {len(locations)}"
+                )
+                with (scratch / str(number)).open("wb") as file:
+                    if result := downloader.save_if_changed(locations[number], file, validators):
+                        saved[number] = result
+
+            if len(since) == len(locations):
+                for number, validators in enumerate(since):
+                    fetch(number, validators)
+                if not saved:
+                    return None
+            for number in range(len(locations)):
+                if number not in saved:
+                    fetch(number, {})
+        return [saved[number] for number in range(len(locations))]
+
+    def _note_unchanged(self, serial: int | None, saved: list[Saved] | None) -> None:
+        with recording(self._registry.replicator, self._registry.name) as recorder:
+            upstream = recorder.upstream
+            upstream.forget_failed_load()
+            if saved:
+                upstream.dump_validators = [file.validators for file in saved]
+            if serial != upstream.dump_serial and not self._catch_up:
+                upstream.serial = upstream.newest_serial = upstream.dump_serial = serial
+                _start_looking_again(upstream)
+
+    def _load(self, scratch: Path, serial: int | None, saved: list[Saved], force: bool) -> Loaded:
+        registry, locations = self._registry, self._registry.settings.dump
+        modified = max((file.modified for file in saved if file.modified), default=None)
+        files = [
+            unpack(scratch / str(number), scratch, shown(location))
+            for number, location in enumerate(locations)
+        ]
+        later = self._catch_up(serial) if self._catch_up and serial is not None else None
+        with ONE_LOAD_AT_A_TIME, recording(registry.replicator, registry.name) as recorder:
+            upstream = recorder.upstream
+            if later and later.reached < (upstream.serial or 0):  # a running node has moved on
+                later.ask_again()
+            if not (force or self._has_moved(upstream)):
+                _check_is_no_step_back(
+                    upstream, serial, later.reached if later else serial, modified
+                )
+            _check_end_mark(upstream, files, force)
+            steps = (lambda: later.steps(recorder)) if later else tuple
+            loaded = load_dump(recorder, files, serial, registry.watcher, force, steps)
+            upstream.dump_digest = " ".join([str(serial), *(file.digest for file in saved)])
+            upstream.dump_locations, upstream.dump_modified = digest_of(locations), modified
+            upstream.dump_validators = [file.validators for file in saved]
+            _start_looking_again(upstream)
+            if later:
+                later.note(upstream)
+        return loaded
+
+
+def _digests(upstream: Upstream) -> list[str]:
+    return (upstream.dump_digest or "").split()[1:]
+
+
+def _is_loaded(saved: list[Saved], upstream: Upstream) -> bool:
+    return [file.digest for file in saved] == _digests(upstream)
+
+
+def _start_looking_again(upstream: Upstream) -> None:
+    upstream.loaded_at, upstream.polls_since_load, upstream.is_settled = time.time(), 0, False
+
+
+def _check_is_not_late(serial: int | None, saved: list[Saved], upstream: Upstream) -> None:
+    """The last dump under a new serial would undo all that NRTM has brought since."""
+    is_the_old_one = _is_loaded(saved, upstream) and serial != upstream.dump_serial
+    has_gone_on = upstream.serial != upstream.dump_serial
+    if is_the_old_one and has_gone_on and upstream.load_failures < _WAITS_FOR_A_LATE_DUMP:
+        raise _NotYetError(f"its serial is now {serial}, and its dump has not changed yet")
+
+
+def _check_is_no_step_back(
+    upstream: Upstream, serial: int | None, reached: int | None, modified: float | None
+) -> None:
+    """A lower serial is right only if the registry has started over, and the dump is of since."""
+    ours, last = upstream.serial, upstream.dump_serial
+    if ours is None or serial is None or "loaded_session" in upstream.nrtm4:
+        return
+    if (reached or 0) >= ours:
+        return
+    made_after: float | None = None
+    if last is not None and serial < last:
+        made_after = upstream.dump_modified or 0
+    elif upstream.may_have_reset and serial != last:
+        made_after = parse_moment(upstream.last_change).timestamp() if upstream.last_change else 0
+    if made_after is None or (modified is not None and modified < int(made_after)):
+        raise _NotYetError(
+            NeedsForceError(f"the dump would take us back from serial {ours} to {reached}")
+        )
+
+
+def _check_end_mark(upstream: Upstream, files: list[Unpacked], force: bool) -> None:
+    """Gzip has an end of its own. A plain file has one only if its registry always writes it."""
+    was_marked = upstream.has_end_mark
+    upstream.has_end_mark = all(file.ends_with_eof() for file in files)
+    is_plain = all(len(file.forms) == 1 for file in files)
+    if was_marked and is_plain and not (force or upstream.has_end_mark):
+        raise NeedsForceError("the dump seems cut off: unlike the last it does not end in '# eof'")

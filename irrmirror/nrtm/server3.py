@@ -1,0 +1,91 @@
+"""Asks an NRTMv3 server for changes. An answer is read to its end before any of it is used."""
+
+import socket
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from irrmirror.nrtm.stream3 import (
+    Nrtm3Error,
+    Reply,
+    TooWideError,
+    Update,
+    read_start,
+    read_updates,
+)
+from irrmirror.rpsl.paragraphs import MAX_OBJECT_BYTES
+from irrmirror.settings import Address
+
+CONNECT_SECONDS, SILENCE_SECONDS = 15, 120
+# What has come within these limits is used, and the rest is asked for again.
+LONGEST_ANSWER_SECONDS, LARGEST_ANSWER_BYTES = 1800, 64 << 20
+
+
+@dataclass
+class Answer:
+    first: int  # the serial that it says it starts at
+    reached: int  # all up to here is in `updates`
+    newest: int  # that the server is known to have
+    updates: list[Update] = field(default_factory=list)
+    has_more: bool = False
+    error: Nrtm3Error | None = None  # at which it broke off
+
+
+def changes_after(server: Address, source: str, serial: int) -> Answer:
+    """Raise if the server has no usable answer."""
+    try:
+        return _ask(server, source, serial, "LAST")
+    except TooWideError as error:
+        answer = _ask(server, source, serial, str(serial + max(1, error.most)))
+        answer.has_more = answer.error is None and answer.reached > serial
+        return answer
+
+
+def _ask(server: Address, source: str, serial: int, last: str) -> Answer:
+    try:
+        connection = socket.create_connection((server.host, server.port), CONNECT_SECONDS)
+        connection.settimeout(SILENCE_SECONDS)
+        connection.sendall(f"-g {source}:3:{serial + 1}-{last}\n".encode())
+    except OSError as error:
+        raise Nrtm3Error(Reply.UNREACHABLE, f"{server}: {error.strerror or error}") from None
+    with connection:
+        return _read(_lines(connection), source, serial)
+
+
+def _read(lines: Iterator[bytes], source: str, serial: int) -> Answer:
+    if (announced := read_start(lines, source, serial + 1)) is None:
+        return Answer(serial + 1, serial, serial)
+    answer, size = Answer(announced.first, serial, announced.last), 0
+    try:
+        for update in read_updates(lines, source, announced):
+            if update.serial > serial:
+                answer.updates.append(update)
+                answer.reached, size = update.serial, size + 100 + len(update.text)
+            if size >= LARGEST_ANSWER_BYTES:
+                answer.has_more = True
+                return answer
+        answer.reached = announced.last
+    except Nrtm3Error as error:
+        if error.reply is Reply.DISORDERED:  # what came before may have left something out
+            raise
+        answer.error = error
+    return answer
+
+
+def _lines(connection: socket.socket) -> Iterator[bytes]:
+    """They just end when the connection fails; the reader can tell what is missing."""
+    deadline, pending = time.monotonic() + LONGEST_ANSWER_SECONDS, bytearray()
+    while time.monotonic() < deadline:
+        try:
+            data = connection.recv(1 << 18)
+        except OSError:
+            break
+        if not data:
+            break
+        *whole, rest = data.split(b"\n")
+        for line in whole:
+            yield bytes(pending) + line + b"\n" if pending else line + b"\n"
+            pending.clear()
+        if len(pending) <= MAX_OBJECT_BYTES:
+            pending += rest
+    yield bytes(pending)
