@@ -15,9 +15,9 @@ from irrmirror.errors import UsageError, printable
 from irrmirror.intake.dumps import Loaded, load_dump
 from irrmirror.intake.files import scratch_folder, unpack
 from irrmirror.intake.recording import recording
+from irrmirror.nrtm import presets
 from irrmirror.nrtm.follower import Follower
 from irrmirror.nrtm.keys4 import read_key
-from irrmirror.nrtm.presets import PRESETS
 from irrmirror.nrtm.registry import Registry
 from irrmirror.replication.opening import open_database, open_replicator, sources_with_own_key
 from irrmirror.replication.upstream import Upstream
@@ -79,31 +79,53 @@ def _print_loaded(name: str, loaded: Loaded) -> None:
     print("; ".join(parts) + ".")
 
 
-def add(config: Path, source: str, given: dict[str, Any]) -> None:
-    name, given = (
-        checked_name(source, "NAME"),
-        {key: value for key, value in given.items() if value},
-    )
-    if name in load_settings(config).sources:
-        raise UsageError(f"{name} is a source already")
-    is_located = given.keys() & {"dump", "nrtm3", "nrtm4", "keys"}
-    for key in given.keys() & {"dump", "serial", "nrtm4", "nrtm4_key", "keys"}:
-        given[key] = (
-            list(map(_anchored, given[key]))
-            if isinstance(given[key], list)
-            else _anchored(given[key])
+def add(config: Path, typed: list[str], given: presets.Table, every: bool, bare: bool) -> None:
+    """Add sources to the settings file, all or none. With `bare`, presets play no part."""
+    names = list(dict.fromkeys(checked_name(name, "NAME") for name in typed))
+    given = {key: value for key, value in given.items() if value}
+    if not (names or every):
+        raise UsageError("name a source, or give --all; `source list --presets` shows the presets")
+    if (every or len(names) > 1) and given.keys() - {"keep_classes"}:
+        raise UsageError("addresses and keys are for one source at a time")
+    existing = load_settings(config).sources
+    for name in names:
+        if name in existing:
+            raise UsageError(f"{name} is a source already")
+        if not (bare or name in presets.PRESETS or given.keys() - {"keep_classes"}):
+            _refuse_a_slip(name)
+    if every:
+        names = [name for name in presets.usual_names() if name not in (*existing, *names)] + names
+    given = _with_paths_anchored(given)
+    tables = {name: given if bare else presets.amended(name, given) for name in names}
+    if not tables:
+        print("All the usual registries are sources already.")
+        return
+    edit(config, "sources", lambda sources: sources.update(tables))
+    if len(tables) == 1:
+        print(tomlkit.dumps({"sources": tables}))
+    verb = "is" if len(tables) == 1 else "are"
+    print(f"{', '.join(tables)} {verb} added to {config}. A running node takes that up on SIGHUP.")
+    for name, table in tables.items():
+        if not table.keys() - {"keep_classes"}:
+            print(f"{name} has no preset, so fill it with `irrmirror load {name} FILE`.")
+
+
+def _refuse_a_slip(name: str) -> None:
+    if meant := presets.probably_meant(name):
+        raise UsageError(
+            f"{name} is no preset; did you mean {meant}? For an empty source, add --no-preset"
         )
-    if "nrtm4_key" in given:
-        read_key(given["nrtm4_key"], "--nrtm4-key")
-    table = given if is_located else PRESETS.get(name, {}) | given
-    edit(config, "sources", lambda tables: tables.add(name, table))
-    print(tomlkit.dumps({"sources": {name: table}}).strip())
-    then = (
-        "a running node takes it up on SIGHUP"
-        if table
-        else f"it has no preset, so fill it with `irrmirror load {name} FILE`"
-    )
-    print(f"\n{name} is added to {config}; {then}.")
+
+
+def _with_paths_anchored(given: presets.Table) -> presets.Table:
+    anchored = dict(given)
+    for key in given.keys() & {"dump", "keys"}:
+        anchored[key] = [_anchored(location) for location in given[key]]
+    for key in given.keys() & {"serial", "nrtm4", "nrtm4_key"}:
+        anchored[key] = _anchored(given[key])
+    if "nrtm4_key" in anchored:
+        read_key(anchored["nrtm4_key"], "--nrtm4-key")
+    return anchored
 
 
 def _anchored(location: str | Path) -> str:
@@ -138,10 +160,14 @@ def remove(config: Path, source: str, purge: bool) -> None:
     print(f"{name} is removed, {data}. Send a running node SIGHUP.")
 
 
-def list_presets() -> None:
+def list_presets(as_json: bool) -> None:
+    tables = {name: presets.amended(name, {}) for name in presets.PRESETS}
+    if as_json:
+        print_json({"presets": tables})
+        return
     rows = [
-        [name, each.get("nrtm3", "-"), each["serial"].rpartition("/")[0]]
-        for name, each in PRESETS.items()
+        [name, table.get("nrtm4") or table.get("nrtm3", "-"), table.get("serial", "-/").rpartition("/")[0]]
+        for name, table in tables.items()
     ]
     print_table([["PRESET", "NRTM", "DUMPS"], *rows])
 

@@ -1,34 +1,43 @@
-"""Settings for the well-known registries. They have not been tried against the live servers."""
+"""Settings for the well-known registries, from `presets.toml`."""
 
+import tomllib
+from importlib.resources import files
 from typing import Any
 
-_FOR_ROUTING = ("as-set", "aut-num", "filter-set", "route", "route-set", "route6")
+Table = dict[str, Any]
+
+PRESETS: dict[str, Table] = tomllib.loads(
+    files(__package__).joinpath("presets.toml").read_text("utf-8")
+)
+
+_BY_DUMP = {"dump", "serial", "nrtm3"}
+_BY_NRTM4 = {"nrtm4", "nrtm4_key"}
 
 
-def _registry(
-    folder: str, name: str, nrtm3: str | None, split: str | None = None
-) -> dict[str, Any]:
-    stem = f"{folder}/{split or ''}{name.lower()}.db"
-    settings: dict[str, Any] = {"dump": [f"{stem}.gz"], "serial": f"{folder}/{name}.CURRENTSERIAL"}
-    if split is not None:  # their whole dumps are many times larger, and mostly not about routing
-        settings |= {
-            "dump": [f"{stem}.{each}.gz" for each in _FOR_ROUTING],
-            "keep_classes": list(_FOR_ROUTING),
-        }
-    return settings | ({"nrtm3": nrtm3} if nrtm3 else {})
+def usual_names() -> list[str]:
+    return [name for name, preset in PRESETS.items() if preset.get("in_all", True)]
 
 
-PRESETS = {
-    "AFRINIC": _registry("https://ftp.afrinic.net/pub/dbase", "AFRINIC", None)
-    | {"keep_classes": list(_FOR_ROUTING)},
-    "ALTDB": _registry("ftp://ftp.altdb.net/pub/altdb", "ALTDB", "whois.altdb.net:43"),
-    "APNIC": _registry("https://ftp.apnic.net/apnic/whois", "APNIC", None, split=""),
-    "ARIN": _registry("https://ftp.arin.net/pub/rr", "ARIN", "rr.arin.net:43"),
-    "LACNIC": _registry("https://irr.lacnic.net", "LACNIC", None),
-    "LEVEL3": _registry("ftp://rr.level3.net/pub/rr", "LEVEL3", "rr.level3.net:43"),
-    "RADB": _registry("ftp://ftp.radb.net/radb/dbase", "RADB", "nrtm.radb.net:43"),
-    "RIPE": _registry(
-        "https://ftp.ripe.net/ripe/dbase", "RIPE", "nrtm.db.ripe.net:4444", split="split/"
-    ),
-    "TC": _registry("https://ftp.bgp.net.br", "TC", None),
-}
+def amended(name: str, given: Table) -> Table:
+    """Return a preset's settings with those that the operator has given, less what clashes."""
+    if "keys" in given:  # a repository of RFC 2769
+        return given
+    preset = PRESETS.get(name, {})
+    is_by_nrtm4 = "nrtm4" in given or ("nrtm4" in preset and not given.keys() & _BY_DUMP)
+    left_out = {"in_all", *(_BY_DUMP if is_by_nrtm4 else _BY_NRTM4)}
+    if "dump" in given and "serial" not in given:  # the preset's serial is of another dump
+        left_out |= {"serial", "nrtm3"}
+    return {key: value for key, value in preset.items() if key not in left_out} | given
+
+
+def probably_meant(name: str) -> str | None:
+    """Return the preset that a name is one slip of the finger away from, or the start of."""
+    for preset in PRESETS:
+        is_shortened = len(name) > 2 and preset.startswith(name)
+        if is_shortened or (len(preset) > 2 and _without_one(name) & _without_one(preset)):
+            return preset
+    return None
+
+
+def _without_one(name: str) -> set[str]:
+    return {name, *(name[:at] + name[at + 1 :] for at in range(len(name)))}

@@ -90,7 +90,11 @@ def load(
 @source_app.command()
 def add(
     context: typer.Context,
-    name: Annotated[str, typer.Argument(metavar="NAME", help="With no options: a preset's name.")],
+    names: Annotated[
+        list[str] | None, typer.Argument(metavar="NAME...", help="Options amend a preset.")
+    ] = None,
+    every: Annotated[bool, flag("--all", "The usual public registries, the RIRs first.")] = False,
+    bare: Annotated[bool, flag("--no-preset", "Take nothing from a preset.")] = False,
     dump: Annotated[
         list[str] | None, option("--dump", "URL", "Or a path; may be repeated.")
     ] = None,
@@ -105,11 +109,12 @@ def add(
     ] = None,
     classes: Annotated[list[str] | None, option("--class", "CLASS", "Keep only these.")] = None,
 ) -> None:
-    """Add a source to the settings file."""
+    """Add sources to the settings file. It contacts nobody."""
     from irrmirror.cli import registries
 
     feeds = {"dump": dump, "serial": serial, "nrtm3": nrtm3, "nrtm4": nrtm4, "nrtm4_key": nrtm4_key}
-    registries.add(context.obj, name, feeds | {"keys": keys, "keep_classes": classes})
+    given = feeds | {"keys": keys, "keep_classes": classes}
+    registries.add(context.obj, names or [], given, every, bare)
 
 
 @source_app.command("list")
@@ -122,7 +127,7 @@ def list_sources(
     from irrmirror.cli import registries
 
     if presets:
-        registries.list_presets()
+        registries.list_presets(as_json)
     else:
         registries.list_sources(settings_of(context), as_json)
 
