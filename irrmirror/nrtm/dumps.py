@@ -12,7 +12,7 @@ from irrmirror.errors import IrrmirrorError, TemporaryError
 from irrmirror.intake.dumps import Loaded, NeedsForceError, load_dump
 from irrmirror.intake.files import Unpacked, scratch_folder, unpack
 from irrmirror.intake.recording import Recorder, Step, recording
-from irrmirror.nrtm.registry import ONE_LOAD_AT_A_TIME, Registry, digest_of
+from irrmirror.nrtm.registry import ONE_LOAD_AT_A_TIME, Registry, StillRefusedError, digest_of
 from irrmirror.replication.upstream import Upstream
 from irrmirror.rpsl.times import parse_moment
 
@@ -94,7 +94,7 @@ class Dumps:
         with scratch_folder(registry.state_dir) as scratch:
             saved, upstream = self._fetch(scratch, since), registry.upstream()
             if saved is None and upstream.refused_validators:
-                raise IrrmirrorError(upstream.load_error)
+                raise StillRefusedError(upstream.load_error)
             if saved is None or (if_changed and _is_loaded(saved, upstream)):
                 self._note_unchanged(serial, saved)
                 return None

@@ -23,12 +23,14 @@ from joserfc.jwk import ECKey
 from irrmirror.errors import IrrmirrorError, UsageError
 from irrmirror.net.threads import Reactor, Threads, sleep
 from irrmirror.nrtm.formats4 import NOTIFICATION_FILE, file_header, record_text, signed
+from irrmirror.replication.health import health_of
+from irrmirror.replication.progress import survey
 from irrmirror.replication.source import Source
 from irrmirror.rpsl.auth import as_served
 from irrmirror.rpsl.objects import decode
 from irrmirror.rpsl.times import format_iso
 from irrmirror.settings import Nrtm4Settings
-from irrmirror.store import changes, notes, sources, versions
+from irrmirror.store import Connection, changes, notes, sources, versions
 from irrmirror.store.database import Database
 from irrmirror.store.sources import SourceState
 from irrmirror.textfile import unmarked
@@ -73,7 +75,7 @@ class Publisher:
     def __post_init__(self) -> None:
         self._folder = self.settings.dir / self.source.name
         self._lock = _locks[self._folder]
-        self._notified_at = 0.0
+        self._notified_at, self._is_stale = 0.0, False
         self._unlisted_since: dict[Path, float] = {}
 
     def publish(self) -> None:
@@ -83,13 +85,16 @@ class Publisher:
                 return
             if not self._continues(session, state):
                 session = self._new_session(state)
-            elif (
-                not self._add_delta(session, state)
-                and time.time() - self._notified_at < REFRESH_SECONDS
-            ):
+            elif not (self._add_delta(session, state) or self._is_refresh_due()):
                 self._sweep(session)
                 return
             self._notify(session, state)
+
+    def _is_refresh_due(self) -> bool:
+        if self._is_stale:
+            with self.database.reading() as connection:
+                return self._stale_since(connection) is None
+        return time.time() - self._notified_at >= REFRESH_SECONDS
 
     def renew_snapshot(self) -> None:
         state, session = self._read()
@@ -207,6 +212,10 @@ class Publisher:
                 break
             del session["deltas"][0]
         with self.database.writing() as connection:
+            # §5.6: by this time mirrors tell that the data is stale, so it stands still with it.
+            stale_since = self._stale_since(connection)
+            if stale_since is None or "timestamp" not in session:
+                session["timestamp"] = format_iso(stale_since or datetime.now(UTC))
             notes.write(connection, state.id, "nrtm4-session", session)
         snapshot, *deltas = (
             {key: each[key] for key in ("version", "url", "hash")}
@@ -214,7 +223,7 @@ class Publisher:
         )
         payload = file_header("notification", self.source.name, session["id"], session["version"])
         payload |= {
-            "timestamp": format_iso(datetime.now(UTC)),
+            "timestamp": session["timestamp"],
             "snapshot": snapshot,
             "deltas": deltas,
         }
@@ -223,8 +232,13 @@ class Publisher:
         self._replace(".version", f"{session['id']} {session['version']}".encode())
         self._replace("public-key.pem", self.key.as_pem(private=False))
         self._replace(NOTIFICATION_FILE, signed(payload, self.key))
-        self._notified_at = time.time()
+        self._notified_at, self._is_stale = time.time(), stale_since is not None
         self._sweep(session)
+
+    def _stale_since(self, connection: Connection) -> datetime | None:
+        name, settings = self.source.name, self.source.settings
+        health = health_of(connection, survey(connection, [name])[name], settings)
+        return health.last_heard if health.expired and not settings.authoritative else None
 
     def _replace(self, name: str, data: bytes) -> None:
         (self._folder / ".new").write_bytes(data)

@@ -30,6 +30,10 @@ _FREE_ATTEMPTS = 1
 _LONGEST_PAUSE_SECONDS = 6 * 3600
 
 
+class StillRefusedError(IrrmirrorError):
+    """A dump that was refused has not changed. Finding that out has cost next to nothing."""
+
+
 @dataclass(frozen=True, slots=True)
 class Registry:
     replicator: Replicator
@@ -81,7 +85,7 @@ class Registry:
             self.note(refused_validators=[])
         try:
             yield
-        except (OvertakenError, TemporaryError):
+        except (OvertakenError, TemporaryError, StillRefusedError):
             raise
         except IrrmirrorError as error:
             message = self.with_way_out(error)
@@ -91,8 +95,6 @@ class Registry:
                 failures = 1
             pause = 2 ** min(failures - _FREE_ATTEMPTS, 6) - 1 if failures > _FREE_ATTEMPTS else 0
             most = int(_LONGEST_PAUSE_SECONDS / self.settings.seconds_between_polls)
-            if self.upstream().refused_validators:  # asking whether it has changed costs nothing
-                pause = 0
             self.note(
                 load_error=message,
                 failed_load=attempt,

@@ -11,7 +11,8 @@ from irrmirror.store import Connection
 
 def whole_status(connection: Connection, settings: Settings) -> dict[str, Any]:
     refresher = Refresher.of(settings)
-    report = status_report(connection, settings) | {"rpki": refresher and refresher.report()}
+    report = status_report(connection, settings)
+    report["rpki"] = refresher.report() if refresher else None
     subjects = report["sources"] | ({PSEUDO_SOURCE: report["rpki"]} if refresher else {})
     transfers = under_way(settings.node.state_dir)
     for transfer in transfers:

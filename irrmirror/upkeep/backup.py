@@ -15,8 +15,8 @@ from typing import Any
 from irrmirror import __version__
 from irrmirror.durable import private_folder, replacing
 from irrmirror.errors import IrrmirrorError
-from irrmirror.rpsl.times import format_iso
-from irrmirror.store import Connection, anchors, copies, presence, sources
+from irrmirror.rpsl.times import format_iso, parse_moment
+from irrmirror.store import Connection, anchors, copies, presence, serial_gaps, sources
 from irrmirror.store.anchors import KeyEvent
 from irrmirror.store.database import Database
 from irrmirror.store.inventories import Inventories
@@ -79,6 +79,11 @@ def restore(
             with archive.open(match[0]) as member, replacing(target) as file:
                 shutil.copyfileobj(member, file)
         states = sources.read_all(connection)
+        age = datetime.now(UTC) - parse_moment(contents["taken"])
+        for name, state in states.items():
+            served = discarded[name].serial if name in discarded else 0
+            if state.started:
+                serial_gaps.skip_ahead(connection, state, served, age)
         for name in states.keys() & issuing:
             known = filter(None, (states[name], discarded.get(name)))
             highest = max(max(state.sequence, state.restored or 0) for state in known)

@@ -12,7 +12,7 @@ from irrmirror.query.replies import Reply
 from irrmirror.replication.service import ReplicationService
 from irrmirror.rpsl.auth import as_served
 from irrmirror.rpsl.keys import upper
-from irrmirror.store import changes, sources
+from irrmirror.store import changes, serial_gaps, sources
 from irrmirror.store.sources import SourceState
 
 _RANGE = re.compile(r"([^:]+):([0-9]):([0-9]{1,18})-([0-9]{1,18}|LAST)")
@@ -61,7 +61,7 @@ class Mirroring:
             raise QueryError(f"Invalid NRTM version: {version}")
         if name not in self._service.progress:
             raise QueryError(f"Unknown source: {quoted(name)}")
-        state = await self._service.read(partial(self._state, name))
+        state = await self._service.read(partial(self._state, name, first))
         last = state.serial if match[4] == "LAST" else int(match[4])
         _check_range(state, first, last, is_open_ended=match[4] == "LAST")
         keeps_going &= match[4] == "LAST"
@@ -83,9 +83,12 @@ class Mirroring:
                     yield b"\n"  # by which we learn if the client has gone
         yield f"%END {name}\n\n\n".encode()
 
-    def _state(self, name: str) -> SourceState:
+    def _state(self, name: str, first: int) -> SourceState:
         with self._service.replicator.database.reading() as connection:
-            return sources.read(connection, name)
+            state = sources.read(connection, name)
+            if end := serial_gaps.end_of_gap_around(connection, state.id, first - 1):
+                raise QueryError(f"Serials {first} - {end + 1} do not exist")
+        return state
 
     def _page(self, name: str, first: int, last: int, numbered: bool) -> tuple[bytes, int]:
         """Some changes, and the serial to go on from. Blocks."""

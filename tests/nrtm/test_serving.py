@@ -1,6 +1,9 @@
+import base64
 import gzip
+import json
 import socket
 
+import pytest
 from freezegun import freeze_time
 
 from irrmirror.nrtm.publisher import Publisher, signing_key
@@ -129,3 +132,38 @@ def test_a_gateway_feeds_a_mesh(new_registry, new_site, upstream, signing_as, tm
     assert not any(HASH in each or "person" in each for each in third.objects())
     assert third.explain(2, "TEST")["integrity"] == "legacy"
     eventually(lambda: third.status("TEST")["heartbeat"])
+
+
+@pytest.mark.parametrize("on_a_new_machine", [False, True])
+def test_after_a_restore_no_serial_is_served_with_other_contents(
+    new_registry, tmp_path, on_a_new_machine
+):
+    node = new_registry()
+    node.load(route(1), options=["--serial", 100])
+    node.ok("backup", tmp_path / "backup")
+    node.load(route(1), route(2))
+    node = new_registry() if on_a_new_machine else node
+    node.ok("restore", tmp_path / "backup", "--replace")
+    node.load(route(1), route(3), route(4))
+    node.start()
+    assert "do not exist" in node.whois("-g TEST:3:102-LAST")  # it has had the lost change
+    assert "ADD 101\n" not in (answer := node.whois("-g TEST:3:101-LAST"))
+    assert route(3) in answer
+
+
+def test_nrtm4_does_not_renew_the_time_of_an_expired_source(new_registry, upstream, tmp_path):
+    def published_time():
+        node.start()
+        eventually(path.exists)
+        node.stop()
+        payload = path.read_text().split(".")[1]
+        path.unlink()
+        return json.loads(base64.urlsafe_b64decode(payload + "=="))["timestamp"]
+
+    upstream.publish_dump(5, route(1))
+    node = new_registry(toml("[nrtm4]", {"dir": str(tmp_path / "out")}), **upstream.dumps)
+    path = tmp_path / "out/TEST/update-notification-file.jose"
+    with freeze_time("2026-01-05 12:00:00"):
+        node.follow()
+    (upstream.folder / "TEST.CURRENTSERIAL").unlink()
+    assert [published_time(), published_time()] == ["2026-01-05T12:00:00Z"] * 2
