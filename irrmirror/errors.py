@@ -1,5 +1,12 @@
 """Errors that an operator is meant to read, and a safe way to quote other people's text in them."""
 
+import re
+
+_SECRET = re.compile(
+    r"(?is)(?<![\w-])((?:password|override|api-key)\s*:|(?:bcrypt|md5|crypt)-pw\b).+"
+    r"|\$(?:[156]|2[abxy]?)\$.*"
+)
+
 
 class IrrmirrorError(Exception):
     """Something went wrong and the message names the cause. A command exits 1."""
@@ -21,10 +28,11 @@ def printable(text: str) -> str:
 
 
 def quoted(text: str | bytes, limit: int = 60) -> str:
-    """Untrusted text, shortened and escaped, for use inside a message."""
+    """Untrusted text, shortened, escaped and without secrets, for use inside a message."""
     head = text[:limit]
     if isinstance(head, bytes):
         head = head.decode("utf-8", "backslashreplace")
+    head = _SECRET.sub(lambda secret: f"{secret[1] or ''} (hidden)".lstrip(), head)
     return f"'{printable(head)}{'...' if len(text) > limit else ''}'"
 
 

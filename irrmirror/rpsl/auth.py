@@ -2,9 +2,10 @@
 
 import re
 
-from irrmirror.rpsl.objects import RpslObject
+from irrmirror.rpsl.objects import Attribute, RpslObject
 
 PASSWORD_SCHEMES = ("BCRYPT-PW", "MD5-PW", "CRYPT-PW")
+SECRET_ATTRIBUTES = ("password", "override", "api-key")  # meant for a registry, not for its data
 
 _FLAGS = re.IGNORECASE | re.ASCII
 _KEY_NAME = re.compile(r"(?:[\w-]+::)?PGPKEY-[0-9A-F]{8}", _FLAGS)
@@ -12,7 +13,15 @@ _CONTACT = re.compile(r"(PERSON|ROLE) ((?:[\w-]+::)?[\w-]+)", _FLAGS)
 _NO_SECRET = re.compile(r"NONE|X509-[0-9]+|(?:MAIL|PGP)-FROM .*", _FLAGS)
 _MASKED = re.compile(r"[\w-]+ DummyValue|[\w-]*-PW", _FLAGS)
 _MISLEADING_LINE = re.compile(rb"\n(?:[ \t\r]+(?=\n)|(?=%|(?:ADD|DEL)[ 0-9]*\n))")
-_STRAY_HASH = re.compile(rb"(?i)(\bCRYPT-PW\s{1,80})[./\w]{13}|\$(?:[156]|2[abxy]?)\$[./\w$=]{20,}")
+_STRAY_HASH = re.compile(
+    rb"(?i)(\bCRYPT-PW[\s#]{1,80})[./\w]{13}|\$(?:[156]|2[abxy]?)\$[./\w$=]{20,}"
+)
+_LONE_CR = re.compile(rb"\r(?!\n)")
+_COMMENT = re.compile(rb"#([^\n]*)")
+_USUAL_COMMENT = re.compile(
+    rb"\s*(?:filtered(?: for security)?|real value hidden for security)?\s*", re.I
+)
+_FILTERED = "# Filtered for security"
 _SCHEME = re.compile(r"[A-Z0-9]+-PW|SSO", _FLAGS)
 
 
@@ -49,14 +58,19 @@ def is_public(value: str) -> bool:
 
 def as_served(text: bytes) -> bytes:
     """Masked, and with no line that a client could take for the end of the object or a command."""
-    text = masked(text).replace(b"\r\n", b"\n")
+    text = without_lone_cr(masked(text).replace(b"\r\n", b"\n"))
     return _MISLEADING_LINE.sub(b"\n+ # ", text)
+
+
+def without_lone_cr(text: bytes) -> bytes:
+    """IRRd reads one as a line end, and would find attributes that we do not."""
+    return _LONE_CR.sub(b" ", text) if b"\r" in text else text
 
 
 def masked(text: bytes) -> bytes:
     """An object's text with every `auth` value hidden that is not known to be public."""
     lowered = text.lower()
-    if b"auth" in lowered or b"password" in lowered:
+    if any(word in lowered for word in (b"auth", b"password", b"override", b"api-key")):
         text = _with_attributes_masked(text)
     if b"$" in text or b"crypt-pw" in lowered:  # commented out, misspelt, or on a line of its own
         text = _STRAY_HASH.sub(rb"\1DummyValue", text)
@@ -66,12 +80,18 @@ def masked(text: bytes) -> bytes:
 def _with_attributes_masked(text: bytes) -> bytes:
     attributes = []
     for attribute in RpslObject(text).attributes():
-        if attribute.name == "auth" and not is_public(value := attribute.value):
-            hidden = f"auth:           {scheme_of(value)} DummyValue  # Filtered for security"
-        elif attribute.name == "password":
-            hidden = "password:       # Filtered for security"
+        if attribute.name == "auth" and not _is_harmless(attribute):
+            hidden = f"auth:           {scheme_of(attribute.value)} DummyValue  {_FILTERED}"
+        elif attribute.name in SECRET_ATTRIBUTES:
+            hidden = f"{attribute.name + ':':<15} {_FILTERED}"
         else:
             attributes.append(attribute.text)
             continue
         attributes.append(hidden.encode() + (b"\n" if attribute.text.endswith(b"\n") else b""))
     return b"\n".join(attributes)
+
+
+def _is_harmless(auth: Attribute) -> bool:
+    """A masked value may have the hash in its comment."""
+    comments = _COMMENT.findall(auth.raw) if is_masked(auth.value) else []
+    return is_public(auth.value) and all(map(_USUAL_COMMENT.fullmatch, comments))

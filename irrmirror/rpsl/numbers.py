@@ -8,7 +8,7 @@ from typing import NamedTuple
 from irrmirror.errors import quoted
 from irrmirror.rpsl.errors import RpslError
 
-_AS_NUMBER = re.compile(r"[Aa][Ss](0|[1-9][0-9]{0,9})")
+_AS_NUMBER = re.compile(r"[Aa][Ss]([0-9]{1,10})")  # real registries have leading zeros
 _LENGTHS = {str(length): length for length in range(129)}
 _OPERATOR = re.compile(r"([-+])|([0-9]{1,3})(?:-([0-9]{1,3}))?")
 

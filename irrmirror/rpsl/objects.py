@@ -12,7 +12,8 @@ _split_attributes = re.compile(rb"\n(?=[^ \t+#\r\n])").split
 _NAME = re.compile(rb"([A-Za-z][\w-]{0,62})[ \t]*")
 _COMMENT = re.compile(rb"#[^\n]*")
 _KNOWN_NAMES = {name.encode(): name for name in ATTRIBUTES}
-_list_items = re.compile(r"[^, ]+").findall
+# Lists are pasted from web pages, with their no-break and zero-width spaces.
+_list_items = re.compile("[^, \u00a0\u2000-\u200b\u202f\u3000\ufeff]+").findall
 
 
 class Attribute(NamedTuple):

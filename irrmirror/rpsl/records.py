@@ -8,7 +8,7 @@ from irrmirror.rpsl import auth
 from irrmirror.rpsl.errors import RpslError
 from irrmirror.rpsl.integrity import Integrity, claimed_integrity
 from irrmirror.rpsl.keys import MAX_KEY_LENGTH, ObjectId, key_of, upper
-from irrmirror.rpsl.numbers import Span
+from irrmirror.rpsl.numbers import Span, is_as_number
 from irrmirror.rpsl.objects import RpslObject, clean, list_items
 from irrmirror.rpsl.schema import INDEXED
 
@@ -53,6 +53,8 @@ def _references(attribute: str, raw: bytes) -> list[str]:
     if attribute == "auth":  # never a hash
         contact = auth.contact(value)
         value = contact[1] if contact else auth.key_name(value) or ""
+    elif attribute == "origin" and is_as_number(value):
+        value = f"AS{int(value[2:])}"
     elif attribute == "mnt-routes":
         value = value.partition("{")[0]
     return [

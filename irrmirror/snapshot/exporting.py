@@ -13,7 +13,7 @@ from typing import BinaryIO
 
 from irrmirror.intake.files import scratch_folder
 from irrmirror.replication.source import Source
-from irrmirror.rpsl.auth import as_served, masked
+from irrmirror.rpsl.auth import as_served, masked, without_lone_cr
 from irrmirror.rpsl.integrity import PROTECTED, Integrity, claimed_integrity, is_noted_protected
 from irrmirror.rpsl.keys import ObjectId
 from irrmirror.rpsl.objects import RpslObject, attribute_text
@@ -71,9 +71,8 @@ class Export:
             *(each.class_name for each in secret),
         }
         split = sorted(classes.difference(withheld)) if self.per_class else []
-        public = (
-            as_served if source.settings.is_ordinary and not source.settings.gateway else masked
-        )
+        is_for_todays_mirrors = source.settings.is_ordinary and not source.settings.gateway
+        public = as_served if is_for_todays_mirrors else _as_signed
         count = 0
         with ExitStack() as stack:
 
@@ -121,6 +120,10 @@ class Export:
             path.replace(self.folder / path.name)
         for path in outdated:  # in another form, it could be read in place of a new one
             path.unlink()
+
+
+def _as_signed(text: bytes) -> bytes:
+    return without_lone_cr(masked(text))
 
 
 def _label(connection: Connection, source: Source, state: SourceState, at: int | None) -> Label:

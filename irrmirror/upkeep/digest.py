@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Collection, Iterable, Iterator
 
-from irrmirror.rpsl.auth import masked
+from irrmirror.rpsl.auth import masked, without_lone_cr
 from irrmirror.rpsl.objects import RpslObject
 from irrmirror.store import Connection, versions
 from irrmirror.wire.envelope import text_digest
@@ -19,7 +19,7 @@ def object_lines(
 
 def object_digest(text: bytes) -> str:
     """Blind to what a snapshot or a relay may change: hashes, `integrity`, and line ends."""
-    text = masked(text.replace(b"\r\n", b"\n"))
+    text = without_lone_cr(masked(text.replace(b"\r\n", b"\n")))
     if b"integrity" in text.lower():
         kept = (each.text for each in RpslObject(text).attributes() if each.name != "integrity")
         text = b"\n".join(kept)

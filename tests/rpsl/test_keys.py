@@ -47,7 +47,6 @@ def test_canonical_keys(text, key):
         "route: 192.0.2.0/24\norigin: AS1\norigin: AS2",
         "route6: fe80::%1/64\norigin: AS1",
         "aut-num: AS4294967296",
-        "aut-num: AS01",
         "aut-num: AS\u0661",
         "aut-num: A\u017f1",
         "mntner: MA\u0131NT",
