@@ -3,9 +3,10 @@
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
+from datetime import datetime
+from typing import Any, NamedTuple
 
-from irrmirror.cli.output import print_json, print_table, print_text, say
+from irrmirror.cli.output import counted, print_json, print_table, print_text, say
 from irrmirror.cli.rpki import print_roas
 from irrmirror.errors import IrrmirrorError, UsageError, printable
 from irrmirror.query import blame, filters
@@ -71,7 +72,7 @@ def expand(
         print_json(found)
         return
     sys.stdout.writelines(f"{each}\n" for each in found["as_numbers" if as_numbers else "prefixes"])
-    _warn_of_missing(found["missing"])
+    _warn_of_problems(found)
 
 
 def why(settings: Settings, choices: Choices, name: str, prefix: str, as_json: bool) -> None:
@@ -86,14 +87,14 @@ def why(settings: Settings, choices: Choices, name: str, prefix: str, as_json: b
             print("\n" * bool(number), end="")
             for step in way:
                 lead = f"  lists {step['listed_as']}: " if step["listed_as"] else ""
-                where = f"{step['source']}, {step['integrity']}"
-                print(printable(f"{lead}{step['class']} {step['key']} ({where})"))
+                where = f" ({step['source']}, {step['integrity']})" if step["source"] else ""
+                print(printable(f"{lead}{step['class']} {step['key']}{where}"))
             if (validity := way[-1].get("rpki")) and validity["roas"]:
                 fate = ", so it is hidden" * (validity["state"] == "invalid")
                 print(f"  the RPKI calls it {validity['state']}{fate}:")
                 print_roas(validity, "    ")
     if not found["ways"]:
-        _warn_of_missing(found["missing"])
+        _warn_of_problems(found)
         raise IrrmirrorError(f"{found['prefix']} is not in {found['set']['key']}")
 
 
@@ -103,10 +104,17 @@ def diff(
     with _opened(settings, choices, with_rpki=False) as (catalog, until):
         with _as_usage():
             pin = parse_pin(since, until)
-        start = catalog.pinned(until, pin)
+        if isinstance(pin, datetime):
+            start, is_cut_short = catalog.pinned_or_earliest(until, pin)
+        else:
+            start, is_cut_short = catalog.pinned(until, pin), False
         if any(at > until.pinned.get(source, at) for source, at in start.pinned.items()):
             raise UsageError("--since is later than --at")
         found = blame.difference(catalog, start, until, name, filters.FAMILIES[family])
+    found["from_start_of_history"] = is_cut_short
+    if is_cut_short:
+        positions = ", ".join(f"{source} {start.pinned[source]}" for source in start.sources)
+        say(f"Our history does not reach back to {since}, so this is from its start: {positions}.")
     rows = [
         [
             f"{sign} {each['prefix']}",
@@ -131,7 +139,23 @@ def _most_telling(objects: list[str], prefix: str) -> list[str]:
     return (own or [each for each in objects if "/" not in each])[:3]
 
 
-def _warn_of_missing(names: list[str]) -> None:
-    if names:
-        more = f" and {len(names) - 10} more" * (len(names) > 10)
-        print(f"irrmirror: not found: {', '.join(names[:10])}{more}", file=sys.stderr)
+def _warn_of_problems(found: dict[str, Any]) -> None:
+    # Sets are often kept in two registries. It matters most where the smaller one wins.
+    shadowed = [
+        f"{each['source']}'s {each['key']} with {counted(each['members'], 'member')}, by "
+        f"{each['hidden_by']}'s with {each['hidden_by_members'] or 'none'}"
+        for each in sorted(found["shadowed"], key=lambda each: each["hidden_by_members"])
+        if each["members"] > each["hidden_by_members"]
+    ]
+    ignored = [f"{each['member']} in {each['set']}" for each in found["ignored"]]
+    for what, items in (
+        ("not found", found["missing"]),
+        ("hidden by a set of the same name", shadowed),
+        ("members that are ignored", ignored),
+    ):
+        if items:
+            more = f" and {len(items) - 10} more" if len(items) > 10 else ""
+            separator = ", " if what == "not found" else "; "
+            print(
+                printable(f"irrmirror: {what}: {separator.join(items[:10])}{more}"), file=sys.stderr
+            )

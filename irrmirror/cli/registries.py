@@ -166,7 +166,11 @@ def list_presets(as_json: bool) -> None:
         print_json({"presets": tables})
         return
     rows = [
-        [name, table.get("nrtm4") or table.get("nrtm3", "-"), table.get("serial", "-/").rpartition("/")[0]]
+        [
+            name,
+            table.get("nrtm4") or table.get("nrtm3", "-"),
+            table.get("serial", "-/").rpartition("/")[0],
+        ]
         for name, table in tables.items()
     ]
     print_table([["PRESET", "NRTM", "DUMPS"], *rows])

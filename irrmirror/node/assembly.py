@@ -24,6 +24,7 @@ from irrmirror.peering.dialing import Dialer
 from irrmirror.peering.mesh import Mesh
 from irrmirror.peering.polling import poll_once
 from irrmirror.peering.reporting import PeerReport
+from irrmirror.query import joining
 from irrmirror.query.live import LiveQueries
 from irrmirror.replication.discovery import discover
 from irrmirror.replication.health import health_of
@@ -42,6 +43,7 @@ from irrmirror.settings import (
     load_settings,
     remember_discovered,
 )
+from irrmirror.store import sources
 from irrmirror.submission.mailer import Mailer
 from irrmirror.submission.server import SubmitServer
 from irrmirror.whois.server import WhoisServer
@@ -85,6 +87,7 @@ class Node:
         else:
             PeerReport(self.mesh, self._dialers).start()
         async with self._changing:
+            await self.service.read(partial(self._remember_sources, self.settings))
             await self._arrange()
         self.service.start(as_running_node=True)
         positions = (f"{name} at {each.sequence}" for name, each in self.service.progress.items())
@@ -136,8 +139,15 @@ class Node:
     async def _adopt(self, settings: Settings) -> None:
         await self.service.write(partial(reconfigure, self.replicator, settings))
         await self.service.refresh()
+        await self.service.read(partial(self._remember_sources, settings))
         self.settings = settings
         self.mesh.configure(settings.peering)
+
+    def _remember_sources(self, settings: Settings) -> None:
+        refresher = Refresher.of(settings)
+        with self.replicator.database.reading() as connection:
+            states = {name: sources.read(connection, name) for name in settings.sources}
+        joining.remember(settings, states, bool(refresher and refresher.has_had_payloads))
 
     async def _arrange(self) -> None:
         doors = [] if self._is_standby else self._doors_for_changes()
@@ -309,10 +319,10 @@ class Node:
             await sleep(self.reactor, _EXPIRY_CHECK_SECONDS)
 
     def _expired_sources(self) -> set[str]:
-        sources, progress = self.settings.sources, self.service.progress
+        tables, progress = self.settings.sources, self.service.progress
         with self.replicator.database.reading() as connection:
             return {
                 name
-                for name, each in sources.items()
+                for name, each in tables.items()
                 if not each.authoritative and health_of(connection, progress[name], each).expired
             }

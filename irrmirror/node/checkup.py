@@ -117,6 +117,12 @@ class Checkup:
                 level = max(level, Level.WARNING)
             said = "; ".join([f"{status['state']} at {status['sequence']}", *status["notices"]])
             yield Result(level, name, said)
+        for notice in self.status["queries"]["notices"]:
+            yield Result(
+                Level.CRITICAL if self.status["node"]["running"] else Level.WARNING,
+                "queries",
+                notice,
+            )
         if rpki := self.status["rpki"]:
             said = "; ".join([f"{rpki['state']} with {rpki['vrps']:,} VRPs", *rpki["notices"]])
             yield Result(_STATES.get(rpki["state"], Level.CRITICAL), "RPKI", said)

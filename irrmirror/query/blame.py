@@ -55,7 +55,7 @@ class _Replay:
 
     def _expand(self) -> None:
         expander = Expander(self._scope, self._indexes.__getitem__)
-        root = expander.find(self._name)
+        root = expander.find_or_origin(self._name)
         visits = expander.walk(root) if root else []
         self.has_existed |= root is not None
         self.prefixes = expander.prefixes(visits, self._classes)

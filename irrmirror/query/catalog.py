@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 
 from irrmirror.errors import IrrmirrorError
-from irrmirror.query.errors import NotReadyError, QueryError
+from irrmirror.query import joining
+from irrmirror.query.errors import NeverLoadedError, NotReadyError, QueryError
 from irrmirror.query.index import SourceIndex, index_at, lineage_of
 from irrmirror.query.scope import BEFORE_ALL, Scope, parse_pin
 from irrmirror.query.screen import Screen
@@ -28,6 +29,7 @@ class Present:
     screen: Screen | None = None  # if the RPKI is configured
     has_had_roas: bool = False
     awaits_roas: bool = False
+    late: frozenset[str] = frozenset()
 
     def screen_for(self, scope: Scope) -> Screen | None:
         """The RPKI's past is not kept, so it has no say in that of the registries."""
@@ -48,26 +50,28 @@ class Catalog:
 
     def refresh(self, indexing: bool = True) -> None:
         """Without `indexing`, a source is indexed only when a query needs it."""
+        settings = self.settings  # a reload may replace them meanwhile
         with self.database.reading() as connection:
             sources.hold_still(connection)
             stored, old = sources.read_all(connection), self.present.indexes
-            states = {name: stored.get(name) or SourceState(name) for name in self.settings.sources}
+            states = {name: stored.get(name) or SourceState(name) for name in settings.sources}
             indexes = {
                 name: index_at(connection, state, state.sequence, old.get(name))
                 for name, state in states.items()
                 if indexing
             }
             awaits, roas, screen = self.awaits_roas, self.roas, None
-            if self.settings.rpki:
-                excluded = {n for n, each in self.settings.sources.items() if each.rpki_excluded}
+            if settings.rpki:
+                excluded = {n for n, each in settings.sources.items() if each.rpki_excluded}
                 last = self.present.screen
                 screen = (
                     last.followed_by(roas or NO_ROAS, excluded, connection)
                     if last
                     else Screen(roas or NO_ROAS, excluded)
                 )
+        late = joining.late_sources(settings, states)
         self.present = Present(
-            Roster(states, self.present.states), indexes, screen, bool(roas), awaits
+            Roster(states, self.present.states), indexes, screen, bool(roas), awaits, late
         )
 
     def pinned(self, scope: Scope, pin: str | datetime | dict[str, int]) -> Scope:
@@ -91,27 +95,71 @@ class Catalog:
             raise QueryError(f"our history of these sources begins after {format_iso(wanted)}")
         return replace(scope, pinned={n: BEFORE_ALL if s is None else s for n, s in found.items()})
 
+    def pinned_or_earliest(self, scope: Scope, moment: datetime) -> tuple[Scope, bool]:
+        """Pin to a moment, or if history begins later, to its beginning; then also return True."""
+        with self.database.reading() as connection:
+            states = [sources.read(connection, name) for name in scope.settings.sources]
+            found = {s.name: log.sequence_at(connection, s.id, moment) for s in states}
+            earliest = {s.name: snapshots.earliest(connection, s) for s in states if s.started}
+        is_too_young = all(found[name] is None for name in scope.sources)
+        too_early = {
+            state.name: earliest[state.name]
+            for state in states
+            if state.started
+            and (
+                (is_too_young and found[state.name] is None)
+                or (found[state.name] or 0) < state.pruned
+            )
+        }
+        if too_early.keys().isdisjoint(scope.sources):
+            return self.pinned(scope, moment), False
+        pinned = {name: BEFORE_ALL if at is None else at for name, at in found.items()}
+        return replace(scope, pinned=pinned | too_early), True
+
     def require_ready(self, scope: Scope) -> None:
-        """A source counts as empty, and not as missing, only if nothing is being fetched for it."""
+        """Raise unless an answer would have all that the query asks for."""
         states = (present := self.present).states
         if gone := [name for name in scope.sources if name not in states]:
             raise NotReadyError(f"{gone[0]} is no longer a source")
         if screen := present.screen_for(scope):
-            if present.awaits_roas or (scope.has_roas and not present.has_had_roas):
+            is_late = PSEUDO_SOURCE in present.late
+            is_needed = scope.has_roas and not (is_late and scope.is_usual and scope.sources)
+            if (present.awaits_roas and not is_late) or (is_needed and not present.has_had_roas):
                 raise NotReadyError(f"{PSEUDO_SOURCE} is not loaded yet")
             if not scope.sources:
                 if not screen.roas.payloads.vrps:
                     raise NotReadyError(f"{PSEUDO_SOURCE} has expired")
                 return
-        empty = [name for name in scope.sources if not states[name].started]
-        awaited = [name for name in empty if self.settings.sources[name].has_upstream]
-        if awaited or len(empty) == len(scope.sources):
-            raise NotReadyError(f"{', '.join(awaited or empty) or 'a source'} is not loaded yet")
+        if not scope.sources:
+            raise NotReadyError("a source is not loaded yet")
+        if awaited := joining.awaited(scope, states, present.late):
+            is_coming = any(scope.settings.sources[name].has_upstream for name in awaited)
+            is_lasting = not is_coming and len(awaited) < len(scope.sources)
+            error = NeverLoadedError if is_lasting else NotReadyError
+            raise error(f"{', '.join(awaited)} is not loaded yet")
         for name in scope.pinned.keys() & scope.sources:
             if states[name].pruned and scope.pinned[name] < states[name].pruned:
                 raise NotReadyError(f"the history of {name} at that moment is pruned")
         if all(scope.pinned.get(name) == BEFORE_ALL for name in scope.sources):
             raise QueryError("our history of these sources begins later")
+
+    def as_listed(self, scope: Scope) -> list[str]:
+        """Return the selected names, less those that are answered without.
+
+        bgpq4 asks for this list, and then selects it by name.
+        """
+        present, aliases = self.present, scope.settings.query.aliases
+        if not scope.is_usual or any(name not in present.states for name in scope.sources):
+            return list(scope.selected)
+        absent = {name for name in scope.sources if not present.states[name].started}
+        absent -= set(joining.awaited(scope, present.states, present.late))
+        if PSEUDO_SOURCE in present.late and not present.has_had_roas and scope.sources:
+            absent.add(PSEUDO_SOURCE)
+        listed = []
+        for name in scope.selected:
+            members = aliases.get(name, [name])
+            listed += [name] if absent.isdisjoint(members) else members
+        return [name for name in dict.fromkeys(listed) if name not in absent]
 
     def index(self, present: Present, name: str, sequence: int | None) -> SourceIndex:
         current = present.indexes.get(name)

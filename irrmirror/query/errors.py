@@ -9,5 +9,9 @@ class NotReadyError(IrrmirrorError):
     """Any answer would be short of data, and could empty somebody's filter."""
 
 
+class NeverLoadedError(NotReadyError):
+    """A source is named that nothing is being fetched for, so waiting would not help."""
+
+
 class NotFoundError(QueryError):
     pass

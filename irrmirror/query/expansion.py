@@ -7,12 +7,15 @@ from itertools import chain
 from typing import NamedTuple
 
 from irrmirror.query.catalog import Catalog
-from irrmirror.query.errors import QueryError
+from irrmirror.query.errors import NotReadyError, QueryError
 from irrmirror.query.index import ROUTES, SETS, SourceIndex, split_route
 from irrmirror.query.members import Member, Operator, SetEntry
+from irrmirror.query.objects import parse_origin
 from irrmirror.query.scope import Scope
 from irrmirror.query.screen import Screen
+from irrmirror.rpsl.integrity import Integrity
 from irrmirror.rpsl.keys import ObjectId, upper
+from irrmirror.rpsl.numbers import is_as_number
 
 # Range operators make a set count once for each way in which it is reached. Sets can be written
 # so that those ways are beyond counting.
@@ -70,7 +73,23 @@ class Expander:
 
     def find(self, name: str, classes: Sequence[str] = SETS) -> Visit | None:
         """The first selected source that has the set wins. `SOURCE::NAME` picks any source."""
-        return self._find(upper(name.strip()), classes, self.scope.settings.sources)
+        return self._find(upper(name.strip()), classes, is_named=True)
+
+    def find_or_origin(self, name: str) -> Visit | None:
+        """Find a set. An AS number will do too, and stands for a set that lists only it."""
+        if not is_as_number(name := upper(name.strip())):
+            return self.find(name)
+        origin = f"AS{parse_origin(name)}"
+        entry = SetEntry(Integrity.AUTHORIZED, (origin,), (), frozenset())
+        return Visit(SourceIndex(""), ObjectId("aut-num", origin), entry)
+
+    def shadowed_by(self, visit: Visit) -> Iterator[tuple[str, SetEntry]]:
+        """Yield the sets of the same name that this one hides, in the other selected sources."""
+        is_picked = "::" in visit.listed_as
+        for index in () if is_picked else self.indexes:
+            entry = index.sets.get(visit.id)
+            if index is not visit.index and entry and entry.integrity in self.scope.integrities:
+                yield index.name, entry
 
     def listed(self, root: Visit) -> list[str]:
         """The set's own members."""
@@ -89,9 +108,7 @@ class Expander:
                 if member.kind != "set" or member.name in self._excluded:
                     continue
                 applies, operator = _combined(visit, member)
-                found = applies and self._find(
-                    member.name, SETS[:1] if is_as_set else SETS, self.scope.sources
-                )
+                found = applies and self._find(member.name, SETS[:1] if is_as_set else SETS)
                 if found and (state := (found.index.name, found.id, operator)) not in seen:
                     seen.add(state)
                     visits.append(
@@ -146,11 +163,15 @@ class Expander:
         self._count(operator, len(prefixes))
         return filter(None, map(operator.apply, prefixes)) if operator else prefixes
 
-    def _find(self, name: str, classes: Sequence[str], allowed: Collection[str]) -> Visit | None:
+    def _find(self, name: str, classes: Sequence[str], is_named: bool = False) -> Visit | None:
+        """A set that `is_named` in the query may be of a source that is not selected."""
+        allowed = self.scope.settings.sources if is_named else self.scope.sources
         source, qualified, key = name.rpartition("::")
         indexes = self.indexes
         if qualified:
             indexes = [self._index_of(source)] if source in allowed else []
+            if is_named and indexes and indexes[0].lineage is None and not self.scope.pinned:
+                raise NotReadyError(f"{source} is not loaded yet")
         self.sought.add(key)
         if key.rpartition(":")[2].startswith("RS-"):  # or an as-set could take a route-set's place
             classes = sorted(classes, key=lambda class_name: class_name != "route-set")

@@ -16,7 +16,7 @@ MOST_WAYS = 20
 
 
 def root_of(expander: Expander, name: str) -> Visit:
-    if root := expander.find(name):
+    if root := expander.find_or_origin(name):
         return root
     raise NotFoundError(f"there is no set {quoted(name)} in {', '.join(expander.scope.sources)}")
 
@@ -32,7 +32,7 @@ def expansion(expander: Expander, name: str, classes: Sequence[str]) -> dict[str
         "sequences": {each.name: each.sequence for each in expander.indexes if each.lineage},
         "as_numbers": sorted(expander.as_numbers(visits), key=lambda each: int(each[2:])),
         "prefixes": in_order(expander.prefixes(visits, classes)),
-        "missing": sorted(expander.missing),
+        **_problems(expander, name, visits),
     }
 
 
@@ -61,8 +61,37 @@ def why(expander: Expander, name: str, span: Span) -> dict[str, Any]:
         "prefix": format_prefix(span),
         "ways": ways,
         "hidden": hidden,
-        "missing": sorted(expander.missing),
+        **_problems(expander, name, visits),
     }
+
+
+def _problems(expander: Expander, name: str, visits: list[Visit]) -> dict[str, Any]:
+    """Return what the walk has left out: sets that it lacks or hides, and members that it drops."""
+    sets = {(visit.index.name, visit.id): visit for visit in visits}.values()
+    shadowed = [
+        {
+            "key": visit.id.key,
+            "source": source,
+            "members": entry.size,
+            "hidden_by": visit.index.name,
+            "hidden_by_members": visit.entry.size,
+        }
+        for visit in sets
+        if visit.parent or "::" not in name
+        for source, entry in expander.shadowed_by(visit)
+    ]
+    ignored = [
+        {"set": visit.id.key, "source": visit.index.name, "member": member}
+        for visit in sets
+        for member in _ignored(visit)
+    ]
+    return {"missing": sorted(expander.missing), "shadowed": shadowed, "ignored": ignored}
+
+
+def _ignored(visit: Visit) -> Iterator[str]:
+    yield from visit.entry.unreadable
+    if visit.id.class_name == "as-set":  # RFC 2622 §5.1 allows neither prefixes nor operators
+        yield from (str(m) for m in visit.entry.others if m.kind == "prefix" or m.operator)
 
 
 def _judged(expander: Expander, ending: dict[str, Any]) -> dict[str, Any]:
@@ -76,7 +105,7 @@ def _judged(expander: Expander, ending: dict[str, Any]) -> dict[str, Any]:
 
 def _step(visit: Visit) -> dict[str, Any]:
     return {
-        "source": visit.index.name,
+        "source": visit.index.name or None,
         "class": visit.id.class_name,
         "key": visit.id.key,
         "integrity": visit.entry.integrity.value,

@@ -3,23 +3,29 @@
 import json
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 from irrmirror import __version__
 from irrmirror.errors import quoted
 from irrmirror.query.conversation import Conversation
 from irrmirror.query.errors import QueryError
 from irrmirror.query.index import ROUTES, SETS, split_route
+from irrmirror.query.members import for_bgpq
 from irrmirror.query.objects import Finder, parse_addresses, parse_origin
 from irrmirror.query.replies import DONE, SILENCE, Reply
 from irrmirror.replication.health import status_report
+from irrmirror.rpki.refreshing import Refresher
 from irrmirror.rpsl.keys import upper
 from irrmirror.rpsl.schema import CLASSES
+from irrmirror.settings import PSEUDO_SOURCE
 
 _NEED_A_PARAMETER = "tg6ijmnors@"
 _FILTERS_WE_LACK = ("no-scope-filter", "no-route-preference-filter")
 
 
 def run_command(talk: Conversation, text: str) -> Reply:
+    if text.upper().startswith("FNO-"):  # the only commands whose case IRRd ignores
+        text = text.lower()
     letter, parameter = text[:1], text[1:]
     if not letter:
         raise QueryError("Missing IRRD command")
@@ -56,7 +62,7 @@ def _timeout(talk: Conversation, seconds: str) -> Reply:
 
 def _sources(talk: Conversation, names: str) -> Reply:
     if names == "-lc":
-        return Reply.of(",".join(talk.scope.selected))
+        return Reply.of(",".join(talk.catalog.as_listed(talk.scope)))
     if names != "-*":
         talk.scope = talk.scope.selecting(names.split(","))
     return DONE
@@ -123,15 +129,14 @@ def _members(talk: Conversation, text: str) -> Reply:
         return Reply.of(" ".join(sorted(expander.as_numbers(visits))))
     prefixes = expander.prefixes(visits)
     if talk.client.startswith("bgpq"):
-        written = {member.name for visit in visits for member in visit.entry.others}
-        prefixes = {each if each in written else _for_bgpq(each) for each in prefixes}
+        query = talk.scope.settings.query
+        longest = {32: query.bgpq_longest_ipv4, 128: query.bgpq_longest_ipv6}
+        as_written = (visit.entry.others for visit in visits if visit.operator is None)
+        written = {member.name for members in as_written for member in members}
+        prefixes = {for_bgpq(each, None if each in written else longest) for each in prefixes} - {
+            ""
+        }
     return Reply.of(" ".join(sorted(prefixes)))
-
-
-def _for_bgpq(prefix_range: str) -> str:
-    """bgpq3 and bgpq4 drop `^24` in silence, and understand `^24-24`."""
-    length = prefix_range.partition("^")[2]
-    return f"{prefix_range}-{length}" if length.isdigit() else prefix_range
 
 
 def _routes(talk: Conversation, text: str) -> Reply:
@@ -150,10 +155,14 @@ def _object(talk: Conversation, text: str) -> Reply:
     class_name, comma, key = text.partition(",")
     if not comma:
         raise QueryError(f"Invalid argument for object lookup: {quoted(text)}")
-    if (class_name := class_name.lower()) in ROUTES:
-        key = key.replace(" ", "").replace("-", "")
+    class_name, max_length = class_name.lower(), ""
+    if class_name in ROUTES:
+        key, _, max_length = upper(key).replace(" ", "").replace("-", "").partition("/ML")
     finder = Finder(talk.catalog, talk.scope, CLASSES.keys() & {class_name})
     found = finder.by_key(key)
+    if max_length:  # as IRRd's keys for ROAs have it
+        roas = (each for each in found if each.source == PSEUDO_SOURCE)
+        found = [each for each in roas if each.obj.values("max-length") == [max_length]]
     if not found and (elsewhere := finder.referral(class_name)):
         raise QueryError(elsewhere)
     return Reply.of_objects(found[:1], finder)
@@ -165,15 +174,15 @@ def _maintained(talk: Conversation, maintainer: str) -> Reply:
 
 
 def _serials(talk: Conversation, names: str) -> Reply:
-    states = talk.catalog.present.states
-    return Reply.of(
-        "\n".join(
-            f"{name}:Y:{f'0-{states[name].serial}' if states[name].serial else '-'}"
-            if name in states
-            else f"{ascii(name)[1:-1]}:X:Database unknown"
-            for name in (states if names == "-*" else upper(names).split(","))
-        )
-    )
+    known = {
+        name: f"Y:0-{state.serial}" if state.serial else "Y:-"
+        for name, state in talk.catalog.present.states.items()
+    }
+    wanted = list(known) if names == "-*" else upper(names).split(",")
+    if talk.catalog.settings.rpki:
+        known[PSEUDO_SOURCE] = "N:-"
+    lines = (f"{ascii(name)[1:-1]}:{known.get(name, 'X:Database unknown')}" for name in wanted)
+    return Reply.of("\n".join(lines))
 
 
 def _status(talk: Conversation, names: str) -> Reply:
@@ -200,10 +209,28 @@ def _status(talk: Conversation, names: str) -> Reply:
             "rpsl_data_updated": status["timestamp"],
             "last_update": status["last_heard"],
         } | status
+    if refresher := Refresher.of(settings):
+        known[PSEUDO_SOURCE] = _status_of_roas(refresher.report())
     wanted = known if names in ("", "-*") else upper(names).split(",")
     return Reply.of(
         json.dumps({n: known.get(n, {"error": "Unknown source"}) for n in wanted}, indent=4)
     )
+
+
+def _status_of_roas(status: dict[str, Any]) -> dict[str, Any]:
+    return {
+        "source_type": "regular",
+        "authoritative": False,
+        "object_class_filter": None,
+        "rpki_rov_filter": True,
+        "scopefilter_enabled": False,
+        "local_journal_kept": False,
+        **dict.fromkeys(("serial_oldest_journal", "serial_newest_journal", "serial_newest_mirror")),
+        "synchronised_serials": False,
+        "rpsl_data_updated": status["generated"] or status["last_contact"],
+        "last_update": status["last_contact"],
+        "state": status["state"],
+    }
 
 
 COMMANDS: dict[str, Callable[[Conversation, str], Reply]] = {

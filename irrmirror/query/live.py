@@ -13,7 +13,7 @@ from irrmirror.errors import TemporaryError
 from irrmirror.net.threads import Reactor, Threads, sleep, wait_at_most
 from irrmirror.query.catalog import Catalog
 from irrmirror.query.dialect import Session, kind_of
-from irrmirror.query.errors import NotReadyError
+from irrmirror.query.errors import NeverLoadedError, NotReadyError
 from irrmirror.query.replies import Reply
 from irrmirror.replication.service import ReplicationService
 from irrmirror.rpki.watching import LiveRoas
@@ -101,7 +101,7 @@ class LiveQueries:
                 await self._indexed_up_to(self._heard, deadline)
                 return await threads.run(work)
             except (NotReadyError, TemporaryError) as error:
-                if self._reactor.seconds() >= deadline:
+                if self._reactor.seconds() >= deadline or isinstance(error, NeverLoadedError):
                     self._warn(error)
                     raise NotReadyError(str(error)) from None
                 await sleep(self._reactor, 0.25)

@@ -1,6 +1,7 @@
 """What a set lists, and the range operators on it (RFC 2622 §2 and §5)."""
 
 import re
+from collections.abc import Mapping
 from contextlib import suppress
 from sys import intern
 from typing import Literal, NamedTuple
@@ -51,6 +52,25 @@ class Operator(NamedTuple):
         return f"{prefix}^{shortest}-{longest}"
 
 
+def for_bgpq(prefix_range: str, longest_by_bits: Mapping[int, int] | None) -> str:
+    """Write a range so that bgpq3 and bgpq4 can use it, or return "" if nothing is left of it.
+
+    They drop `^24` in silence, and understand `^24-24`. They also list every prefix of a range,
+    which for an open-ended one never ends; `longest_by_bits` says where such a range stops.
+    """
+    prefix, caret, lengths = prefix_range.partition("^")
+    if not caret:
+        return prefix
+    span, shortest, longest = parse_prefix_range(prefix_range)
+    if longest_by_bits and shortest < longest == span.bits and longest_by_bits[span.bits] < longest:
+        longest = longest_by_bits[span.bits]
+        if longest <= span.length or longest < shortest:
+            return prefix if shortest == span.length else ""
+    elif not lengths.isdigit():
+        return prefix_range
+    return f"{prefix}^{shortest}-{longest}"
+
+
 class Member(NamedTuple):
     kind: Literal["as", "set", "prefix"]
     name: str  # a prefix keeps its operator here
@@ -66,19 +86,26 @@ class SetEntry(NamedTuple):
     as_numbers: tuple[str, ...]  # apart, since there are very many
     others: tuple[Member, ...]
     by_reference: frozenset[str]
+    unreadable: tuple[str, ...] = ()
+
+    @property
+    def size(self) -> int:
+        return len(self.as_numbers) + len(self.others)
 
 
 def read_set(obj: RpslObject, integrity: Integrity) -> SetEntry:
     """A member that cannot be read is left out, and the others count."""
-    as_numbers, others = [], []
+    as_numbers, others, unreadable = [], [], []
     for item in dict.fromkeys(obj.items("members") + obj.items("mp-members")):
         member = _member(upper(item))
         if member and member.kind == "as" and not member.operator:
             as_numbers.append(member.name)
         elif member:
             others.append(member)
+        else:
+            unreadable.append(item[:100])
     maintainers = frozenset(map(upper, obj.items("mbrs-by-ref"))) or _NOBODY
-    return SetEntry(integrity, tuple(as_numbers), tuple(others), maintainers)
+    return SetEntry(integrity, tuple(as_numbers), tuple(others), maintainers, tuple(unreadable))
 
 
 _NOBODY: frozenset[str] = frozenset()

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Collection, Iterable, Sequence
 from contextlib import suppress
+from ipaddress import IPv4Network
 from operator import attrgetter
 from typing import Any
 
@@ -19,7 +20,7 @@ from irrmirror.rpki.roas import NO_ROAS, Roa, State
 from irrmirror.rpsl.errors import RpslError
 from irrmirror.rpsl.integrity import Integrity
 from irrmirror.rpsl.keys import MAX_KEY_LENGTH, ObjectId, parse_key
-from irrmirror.rpsl.numbers import Span, parse_as_number, parse_prefix
+from irrmirror.rpsl.numbers import Span, is_as_number, parse_as_number, parse_prefix
 from irrmirror.rpsl.objects import RpslObject
 from irrmirror.rpsl.records import reference
 from irrmirror.rpsl.schema import CLASSES, INDEXED
@@ -27,11 +28,16 @@ from irrmirror.store import search
 from irrmirror.wire.values import MAX_SEQUENCE
 
 _ORIGIN = re.compile(r"[Aa][Ss]([0-9]{1,10})")
+_SHORT_PREFIX = re.compile(r"([0-9]{1,3}(?:\.[0-9]{1,3}){0,2})/([0-9]{1,2})")
 _ADDRESS_CLASSES = {32: ("inetnum", "route"), 128: ("inet6num", "route6")}
 
 
 def parse_addresses(text: str) -> Span:
-    """A prefix, or one address."""
+    """Read a prefix or one address. As in IRRd, `192.0.2/24` may leave out zeros at its end."""
+    if short := _SHORT_PREFIX.fullmatch(text):
+        padded = short[1] + ".0" * (3 - short[1].count("."))
+        with suppress(ValueError):
+            text = str(IPv4Network(f"{padded}/{short[2]}", strict=False))
     try:
         return parse_prefix(text if "/" in text else f"{text}/{128 if ':' in text else 32}")
     except RpslError as error:
@@ -117,6 +123,8 @@ class Finder:
             )
         if not (name.isascii() and name.isprintable() and len(name) <= MAX_KEY_LENGTH):
             return []
+        if attribute.lower() == "origin" and is_as_number(name):
+            name = f"AS{int(name[2:])}"
         found = self._search(search.referring, CLASSES, reference(attribute.lower(), name.upper()))
         if attribute.lower() == "origin":
             with suppress(RpslError):

@@ -40,7 +40,8 @@ class Reply(NamedTuple):
         if self.status == "error":
             return (b"%%%% ERROR: %s\n\n\n" if self.ripe else b"F %s\n") % self.body
         if self.ripe:
-            return (self.body or b"%  No entries found for the selected source(s).") + b"\n\n\n"
+            body = self.body.rstrip(b"\n") or b"%  No entries found for the selected source(s)."
+            return body + b"\n\n\n"  # clients count on exactly two empty lines
         if self.body:
             return b"A%d\n%s\nC\n" % (len(self.body) + 1, self.body)
         return {"ok": b"C\n", "missing": b"D\n", "silent": b""}[self.status]

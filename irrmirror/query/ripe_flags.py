@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 
+from irrmirror import __version__
 from irrmirror.authorization.past import Version
 from irrmirror.errors import quoted
 from irrmirror.query.conversation import Conversation
@@ -12,7 +13,7 @@ from irrmirror.query.replies import Reply
 from irrmirror.rpsl.keys import upper
 from irrmirror.rpsl.schema import CLASSES, INDEXED
 
-_WITH_A_VALUE = ("-i", "-s", "-t", "-T", "-V", "--at", "--min-integrity")
+_WITH_A_VALUE = ("-i", "-q", "-s", "-t", "-T", "-V", "--at", "--min-integrity")
 _ROUTE_SEARCHES = ("-x", "-l", "-L", "-M")
 _SWITCHES = (*_ROUTE_SEARCHES, "-a", "-k", "-K", "-r", "-F")
 
@@ -20,9 +21,12 @@ _SWITCHES = (*_ROUTE_SEARCHES, "-a", "-k", "-K", "-r", "-F")
 def run_flags(talk: Conversation, text: str) -> Reply:
     flags, term = _parse(text)
     talk.is_persistent |= "-k" in flags
-    if "-s" in flags or "-a" in flags:  # as in IRRd, the choice lasts for the connection
-        names = flags["-s"].split(",") if "-s" in flags else talk.usual_sources
-        talk.scope = talk.scope.selecting(names)
+    if "-s" in flags:  # as in IRRd, the choice lasts for the connection
+        talk.scope = talk.scope.selecting(flags["-s"].split(","))
+    elif "-a" in flags:
+        talk.select_usual_sources()
+    if "-q" in flags:
+        return Reply.of(_information(talk, flags["-q"]), ripe=True)
     if "-t" in flags:
         return Reply.of(_template(flags["-t"].lower()), ripe=True)
     if not term:
@@ -31,6 +35,19 @@ def run_flags(talk: Conversation, text: str) -> Reply:
     if "-K" in flags:
         return Reply.of("\n".join(dict.fromkeys(map(_key_fields, found))), ripe=True)
     return Reply.of_objects(found, finder, ripe=True)
+
+
+def _information(talk: Conversation, topic: str) -> str:
+    if topic.lower() == "version":
+        return f"% irrmirror {__version__}"
+    if topic.lower() != "sources":
+        raise QueryError(f"Unrecognised parameter: {quoted(topic)}")
+    lines, permission = [], "X" if talk.may_mirror else "N"
+    for state in talk.catalog.present.states.values():
+        has_changes = state.serial > state.kept_after
+        kept = f"{state.kept_after + 1}-{state.serial}" if has_changes else "Unknown"
+        lines.append(f"{state.name}:3:{permission}:{kept}")
+    return "\n".join(lines)
 
 
 def _parse(text: str) -> tuple[dict[str, str], str]:

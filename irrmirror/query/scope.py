@@ -29,6 +29,7 @@ class Scope:
     min_integrity: Integrity = Integrity.AUTH_FAILED
     pinned: Mapping[str, int] = field(default_factory=dict)  # the other sources are at the present
     shows_invalid: bool = False  # routes that the RPKI rejects; as objects, and never in filters
+    is_usual: bool = False  # the operator has chosen the sources, and not the client
 
     @classmethod
     def of(
@@ -38,12 +39,13 @@ class Scope:
         min_integrity: Integrity = Integrity.AUTH_FAILED,
     ) -> Self:
         usual = settings.query.default_sources or settings.source_names
-        return cls(settings, (), min_integrity).selecting(names or usual)
+        return replace(cls(settings, (), min_integrity).selecting(names or usual), is_usual=True)
 
     @classmethod
     def chosen(cls, settings: Settings, sources: str | None, min_integrity: str | None) -> Self:
         """From what a person has typed."""
-        scope = cls.of(settings, sources.split(",") if sources else None)
+        scope = cls.of(settings)
+        scope = scope.selecting(sources.split(",")) if sources else scope
         return scope.requiring(min_integrity) if min_integrity else scope
 
     def selecting(self, names: Sequence[str]) -> Self:
@@ -51,7 +53,7 @@ class Scope:
         for name in selected:
             if name not in (*self.settings.source_names, *self.settings.query.aliases):
                 raise QueryError("One or more selected sources are unavailable.")
-        return replace(self, selected=selected)
+        return replace(self, selected=selected, is_usual=False)
 
     def requiring(self, integrity: str) -> Self:
         try:

@@ -57,6 +57,10 @@ class Refresher:
         health = self.validator.health() if self.validator else None
         return Status.read(self.folder).as_json(self.settings.max_age, time.time(), health)
 
+    @property
+    def has_had_payloads(self) -> bool:
+        return Status.read(self.folder).built_at is not None
+
     def stored(self) -> Roas | None:
         """None until there have been payloads; none at all once they have expired."""
         if Status.read(self.folder).is_overdue(time.time()):

@@ -61,6 +61,8 @@ class WhoisSettings(ListenerSettings):
 class QuerySettings(Table):
     default_sources: values.RepositoryNames | None = None
     aliases: dict[values.RepositoryName, values.RepositoryNames] = {}
+    bgpq_longest_ipv4: Annotated[int, Field(ge=0, le=32)] = 24
+    bgpq_longest_ipv6: Annotated[int, Field(ge=0, le=128)] = 48
 
 
 class Nrtm4Settings(Table):

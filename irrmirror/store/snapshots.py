@@ -38,6 +38,12 @@ def of_source(connection: Connection, source_id: int) -> list[Snapshot]:
     return [Snapshot(*row) for row in connection.execute(_OF_SOURCE, {"source_id": source_id})]
 
 
+def earliest(connection: Connection, source: SourceState) -> int:
+    """Return the first sequence number at which we know a source's objects."""
+    first = next(iter(of_source(connection, source.id)), None)
+    return max(source.pruned, first.sequence if first and first.follows is None else 0)
+
+
 def hiding(connection: Connection, source: SourceState, sequence: int) -> Snapshot | None:
     """What stands in for the source at `sequence` if we do not know that; a pruning counts."""
     known = of_source(connection, source.id)

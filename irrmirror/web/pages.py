@@ -80,7 +80,7 @@ class Pages:
             found += reports.search(Parameters({**asked.values, "attribute": attribute}))["objects"]
         expansion = None
         with suppress(NotFoundError):
-            expansion = reports.expansion(asked, term)
+            expansion = None if is_origin else reports.expansion(asked, term)
         return self._render(
             "search",
             term=term,

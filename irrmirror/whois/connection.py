@@ -48,7 +48,6 @@ class WhoisConnection(GuardedConnection):
         self,
         name: str,
         session: Session,
-        may_mirror: bool,
         queries: LiveQueries,
         mirroring: Mirroring,
         budget: Budget,
@@ -56,7 +55,6 @@ class WhoisConnection(GuardedConnection):
     ) -> None:
         super().__init__(budget, name, LineDecoder())
         self._session = session
-        self._may_mirror = may_mirror
         self._queries = queries
         self._mirroring = mirroring
         self._backlog = backlog
@@ -158,7 +156,7 @@ class WhoisConnection(GuardedConnection):
     async def _mirror(self, line: str) -> None:
         await sleep(self.reactor, 0)  # lets the other connections have their turn
         self._session.is_persistent |= "-k" in line.split()
-        async for piece in self._mirroring.answer(line, self._may_mirror):
+        async for piece in self._mirroring.answer(line, self._session.may_mirror):
             self._write(piece)
             await self._flush()
             if not self.is_open:

@@ -4,7 +4,6 @@ import re
 from collections.abc import AsyncIterator, Collection
 from functools import partial
 
-from irrmirror import __version__
 from irrmirror.errors import quoted
 from irrmirror.net.threads import Reactor
 from irrmirror.query.errors import QueryError
@@ -21,7 +20,7 @@ _PROBE_SECONDS = 30
 
 
 def is_for_mirrors(line: str) -> bool:
-    return line.startswith("-") and not {"-g", "-q"}.isdisjoint(line.split())
+    return line.startswith("-") and "-g" in line.split()
 
 
 class Mirroring:
@@ -32,26 +31,14 @@ class Mirroring:
     async def answer(self, line: str, is_allowed: bool) -> AsyncIterator[bytes]:
         """Piece by piece, each read from the log only when the last has been taken."""
         words = line.split()
-        flag = "-g" if "-g" in words else "-q"
-        argument = upper("".join(words[words.index(flag) + 1 :][:1]))
+        argument = upper("".join(words[words.index("-g") + 1 :][:1]))
         try:
-            if flag == "-q":
-                yield Reply.of(self._information(argument, is_allowed), ripe=True).on_wire()
-            elif not is_allowed:
+            if not is_allowed:
                 raise QueryError("Access denied")
-            else:
-                async for piece in self._changes(argument, "-k" in words):
-                    yield piece
+            async for piece in self._changes(argument, "-k" in words):
+                yield piece
         except QueryError as error:
             yield Reply.error(str(error), ripe=True).on_wire()
-
-    def _information(self, topic: str, is_allowed: bool) -> str:
-        if topic == "VERSION":
-            return f"% irrmirror {__version__}"
-        if topic != "SOURCES":
-            raise QueryError(f"Unrecognised parameter: {quoted(topic)}")
-        states = (each.state for each in self._service.progress.values())
-        return "\n".join(f"{s.name}:3:{'X' if is_allowed else 'N'}:{_kept(s)}" for s in states)
 
     async def _changes(self, argument: str, keeps_going: bool) -> AsyncIterator[bytes]:
         if (match := _RANGE.fullmatch(argument)) is None:
@@ -100,11 +87,6 @@ class Mirroring:
             page = changes.page(connection, state.id, first, last)
         text = _operations(page, replicator.sources[name].settings.private_classes, numbered)
         return text, (page[-1].serial if page else last) + 1
-
-
-def _kept(state: SourceState) -> str:
-    has_changes = state.serial > state.kept_after
-    return f"{state.kept_after + 1}-{state.serial}" if has_changes else "Unknown"
 
 
 def _check_range(state: SourceState, first: int, last: int, is_open_ended: bool) -> None:

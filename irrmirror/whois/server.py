@@ -49,5 +49,5 @@ class WhoisServer:
     def _admit(self, view: WhoisView, host: Host, name: str) -> WhoisConnection:
         scope = Scope.of(self._settings, view.sources, Integrity(view.min_integrity))
         session = Session(self._queries.catalog, scope, view.at)
-        may_mirror = any(host in network for network in self._settings.whois.nrtm_allow)
-        return WhoisConnection(name, session, may_mirror, self._queries, *self._shared)
+        session.may_mirror = any(host in network for network in self._settings.whois.nrtm_allow)
+        return WhoisConnection(name, session, self._queries, *self._shared)

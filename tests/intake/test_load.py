@@ -2,7 +2,9 @@ import gzip
 
 import pytest
 
+from tests.support.peer import eventually
 from tests.support.registry import HASH
+from tests.support.site import toml
 from tests.support.upstream import dump_of, record, route
 
 CLEAN = dump_of([route(1), route(2), record("as-set", "AS-T", members="AS1")])
@@ -189,3 +191,36 @@ def test_a_hash_gone_astray_is_masked(node, line):
     node.load(record("mntner", "M") + line.format(HASH) + "\nremarks: crypt-pw abcdefghijklm\n")
     shown = node.show("mntner", "M", source="TEST")
     assert (HASH in shown, "abcdefghijklm" in shown) == (False, False)
+
+
+def test_an_origin_with_leading_zeros_and_a_member_beside_a_no_break_space(new_registry):
+    node = new_registry()
+    members = "AS9,\u00a0AS10\u00a0, AS4294967296, 10.0.0.0/8".encode()
+    listing = record("as-set", "AS-X", members="M").encode().replace(b" M\n", b" %s\n" % members)
+    node.load(route(1, origin="AS009"), route(2, origin="AS10"), listing)
+    result = node.run("expand", "AS-X")
+    assert result.out.split() == ["10.0.1.0/24", "10.0.2.0/24"]
+    assert "AS4294967296" in result.err and "10.0.0.0/8" in result.err
+    assert "AS009" in node.ok("query", "-i", "origin", "AS9")
+
+
+def test_no_secret_and_no_lone_cr_goes_out(new_registry, tmp_path):
+    secrets = {"auth": "CRYPT-PW # SECRET", "override": "SECRET", "api_key": "SECRET"}
+    hiding = route(1, remarks="x\r\rroute: 0.0.0.0/0\rorigin: AS666")
+    node = new_registry(toml("[nrtm4]", {"dir": str(tmp_path / "out")}))
+    node.load(route(2))
+    broken = ["password: SECRET\n", route("override: SECRET"), "api-key: SECRET\nsource: TEST\n"]
+    node.load(route(2), record("mntner", "M", **secrets), hiding, *broken)
+    node.ok("snapshot", "export", tmp_path / "out")
+    node.start()
+    eventually(lambda: list(tmp_path.glob("out/TEST/nrtm-snapshot*")))
+    ways_out = [
+        node.whois("-g TEST:3:2-LAST"),
+        node.whois("!mmntner,M", "!r10.0.1.0/24"),
+        (tmp_path / "out/TEST.db").read_bytes().decode(),
+        gzip.decompress(next(tmp_path.glob("out/TEST/nrtm-snapshot*")).read_bytes()).decode(),
+    ]
+    for text in ways_out:
+        assert "AS666" in text and "SECRET" not in text
+        assert "\r" not in text and "\\r" not in text
+    assert "SECRET" not in node.ok("source", "list") + node.ok("history", "TEST", "mntner", "M")

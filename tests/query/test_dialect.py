@@ -177,7 +177,7 @@ def test_object_look_ups(asking):
         "-a -i origin as7": [twin],
         "AS7": [block, aut_num],
         "-T inetnum 10.0.1.5": [inetnum],
-        "-K -L 10.0.0.0/8": ["route: 10.0.0.0/8\norigin: AS64500\n\n"],
+        "-K -L 10.0.0.0/8": ["route: 10.0.0.0/8\norigin: AS64500\n"],
     }.items():
         assert ask(query) == "\n".join(objects) + "\n\n", query
     assert words(ask("!r10.0.1.0/24,o")) == ["AS64500", "AS7"]

@@ -9,7 +9,7 @@ from irrmirror.cli.commands.arguments import AsJson, flag, option, settings_of
 app = typer.Typer()
 
 _WHEN = "A time (2026-01-05T12:00Z), one ago (7d), or SOURCE:SEQUENCE."
-SetName = Annotated[str, typer.Argument(metavar="SET", help="An as-set or route-set.")]
+SetName = Annotated[str, typer.Argument(metavar="SET", help="An as-set, route-set or AS number.")]
 Sources = Annotated[str | None, option("--sources", "A,B", "The preferred first.")]
 MinIntegrity = Annotated[str | None, option("--min-integrity", "LEVEL", "Such as authorized.")]
 At = Annotated[str | None, option("--at", "WHEN", _WHEN)]
