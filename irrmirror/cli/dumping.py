@@ -10,9 +10,9 @@ from typing import Any
 
 from irrmirror.errors import UsageError
 from irrmirror.rpki.payloads import Aspa, RouterKey, Vrp
+from irrmirror.rpki.pdus import Dialect
+from irrmirror.rpki.rtr_client import Answer, Client, Payload
 from irrmirror.rpsl.numbers import format_prefix
-from irrmirror.rtr.client import Answer, Client, Payload
-from irrmirror.rtr.pdus import Dialect
 from irrmirror.settings import Address
 from irrmirror.submission.client import tls_context
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from irrmirror.durable import private_folder, replacing
 from irrmirror.rpki.payloads import Kind, Payloads
-from irrmirror.rtr.pdus import HIGHEST_VERSION, Changes
+from irrmirror.rpki.pdus import HIGHEST_VERSION, Changes
 
 MAX_SERIALS = 1000
 MAX_CHANGES = 100_000  # in all; a router that is further behind is sent everything

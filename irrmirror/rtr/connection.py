@@ -13,8 +13,8 @@ from zope.interface import implementer
 
 from irrmirror.net.gate import Host
 from irrmirror.net.guarded import Budget, GuardedConnection
+from irrmirror.rpki.pdus import MAX_PDU_BYTES, Decoder, Dialect, Error, Pdu, Timers, Type
 from irrmirror.rtr.cache import Cache
-from irrmirror.rtr.pdus import MAX_PDU_BYTES, Decoder, Dialect, Error, Pdu, Timers, Type
 from irrmirror.settings import RtrListener
 
 logger = logging.getLogger(__name__)

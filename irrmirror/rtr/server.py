@@ -15,12 +15,12 @@ from irrmirror.net.threads import Reactor, Threads, sleep, wait_at_most
 from irrmirror.query.live import LiveQueries
 from irrmirror.query.scope import Scope
 from irrmirror.rpki.payloads import Payloads
+from irrmirror.rpki.pdus import Error
 from irrmirror.rpki.roas import NO_ROAS
 from irrmirror.rpki.watching import LiveRoas
 from irrmirror.rpsl.integrity import Integrity
 from irrmirror.rtr.cache import Cache, new_session
 from irrmirror.rtr.connection import RouterConnection
-from irrmirror.rtr.pdus import Error
 from irrmirror.rtr.registry import RegistryPayloads
 from irrmirror.settings import RtrListener, Settings
 

@@ -12,11 +12,11 @@ from twisted.internet.testing import StringTransport
 from irrmirror.net.guarded import Budget
 from irrmirror.rpki.collection import Collection
 from irrmirror.rpki.payloads import Aspa, RouterKey, Vrp
+from irrmirror.rpki.pdus import Dialect
 from irrmirror.rpsl.numbers import parse_prefix
 from irrmirror.rtr import cache as caching
 from irrmirror.rtr.cache import Cache, Edition
 from irrmirror.rtr.connection import RouterConnection
-from irrmirror.rtr.pdus import Dialect
 from irrmirror.settings import RtrListener
 from tests.support.routers import described, pdu, split
 

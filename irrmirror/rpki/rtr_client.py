@@ -9,7 +9,7 @@ from struct import unpack
 
 from irrmirror.errors import IrrmirrorError
 from irrmirror.rpki.payloads import Aspa, Kind, PayloadError, RouterKey, Vrp
-from irrmirror.rtr.pdus import Decoder, Dialect, Error, Pdu, Timers, Type
+from irrmirror.rpki.pdus import Decoder, Dialect, Error, Pdu, Timers, Type
 from irrmirror.settings import Address
 
 MAX_PAYLOADS = 20_000_000
