@@ -1,6 +1,5 @@
 """`rtr dump`. It needs no settings."""
 
-import base64
 import json
 import ssl
 import sys
@@ -12,6 +11,7 @@ from irrmirror.errors import UsageError
 from irrmirror.rpki.payloads import Aspa, RouterKey, Vrp
 from irrmirror.rpki.pdus import Dialect
 from irrmirror.rpki.rtr_client import Answer, Client, Payload
+from irrmirror.rpki.writing import aspa_as_json, key_as_json
 from irrmirror.rpsl.numbers import format_prefix
 from irrmirror.settings import Address
 from irrmirror.submission.client import tls_context
@@ -79,9 +79,8 @@ def _lists(payloads: Iterable[Payload]) -> dict[str, list[dict[str, Any]]]:
             case Vrp(span, longest, asn):
                 prefix = format_prefix(span)
                 found["roas"].append({"asn": asn, "prefix": prefix, "maxLength": longest})
-            case RouterKey(ski, key, asn):
-                text = base64.b64encode(key).decode()
-                found["bgpsec_keys"].append({"asn": asn, "ski": ski.hex().upper(), "pubkey": text})
-            case Aspa(customer, providers):
-                found["aspas"].append({"customer_asid": customer, "providers": providers})
+            case RouterKey():
+                found["bgpsec_keys"].append(key_as_json(payload))
+            case Aspa():
+                found["aspas"].append(aspa_as_json(payload))
     return found

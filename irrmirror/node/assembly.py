@@ -31,8 +31,9 @@ from irrmirror.replication.health import health_of
 from irrmirror.replication.opening import reconfigure
 from irrmirror.replication.replicator import Replicator
 from irrmirror.replication.service import ReplicationService
+from irrmirror.rpki import origins
 from irrmirror.rpki.refreshing import Refresher
-from irrmirror.rpki.watching import LiveRoas, keep_validating
+from irrmirror.rpki.watching import LiveRoas, keep_listening, keep_validating
 from irrmirror.rtr.server import Content, RtrServer
 from irrmirror.settings import (
     Address,
@@ -222,6 +223,8 @@ class Node:
 
     def _watch_rpki(self, refresher: Refresher, part: Part) -> None:
         part.run(self._roas.keep_current(refresher, self._threads("rpki", 1)))
+        if any(map(origins.is_cache, refresher.settings.vrps)):
+            part.run(keep_listening(self.reactor, refresher, self._threads("upstream cache", 4)))
         if validator := refresher.validator:
             part.run(keep_validating(self.reactor, validator, self._threads("validation", 1)))
 

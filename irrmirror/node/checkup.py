@@ -130,8 +130,9 @@ class Checkup:
     def _rpki_inputs(self) -> Iterator[Result]:
         if not (rpki := self._settings.rpki):
             return
-        if rpki.vrps and "://" not in rpki.vrps and not Path(rpki.vrps).exists():
-            yield Result(Level.WARNING, "rpki.vrps", f"{rpki.vrps} does not exist")
+        for location in rpki.vrps:
+            if "://" not in location and not Path(location).exists():
+                yield Result(Level.WARNING, "rpki.vrps", f"{location} does not exist")
         if rpki.tals and "rsync" in rpki.transports and not shutil.which("rsync"):
             yield Result(Level.WARNING, "rpki.transports", "the rsync program is not installed")
 

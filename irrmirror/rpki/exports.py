@@ -1,4 +1,4 @@
-"""Reads the JSON that rpki-client and Routinator write. A bad payload is dropped and counted."""
+"""Reads the JSON or CSV that validators write. A bad payload is dropped and counted."""
 
 import base64
 import bz2
@@ -8,11 +8,13 @@ import re
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from irrmirror.errors import IrrmirrorError, quoted
 from irrmirror.rpki.collection import Collection
+from irrmirror.rpki.csv_exports import CsvError, is_csv, rows
 from irrmirror.rpki.payloads import Aspa, PayloadError, RouterKey, Vrp
 from irrmirror.rpsl.errors import RpslError
 from irrmirror.rpsl.numbers import parse_as_number, parse_prefix
@@ -20,6 +22,9 @@ from irrmirror.rpsl.times import parse_moment
 from irrmirror.textfile import unmarked
 
 MAX_EXPORT_BYTES = 512 << 20  # the global table takes 75 MB
+
+_CLOCK_TOLERANCE_SECONDS = 3600
+_MAX_LENGTH_NAMES = ("maxLength", "max_length", "maxlength", "max-length", "maxPrefixLength")
 
 
 class ExportError(IrrmirrorError):
@@ -31,10 +36,10 @@ class _Entry(NamedTuple):
     expires: float | None
 
 
-def read_export(path: Path, into: Collection, read_at: float, max_age: float) -> float | None:
-    """Returns when it was made, if it says so.
+def read_export(path: Path, into: Collection, dated: float, max_age: float) -> float | None:
+    """Add a file's payloads to a collection. Return when it was made, if it says so.
 
-    A payload without an expiry of its own lasts for `max_age` from then, or else from `read_at`.
+    A payload without an expiry of its own lasts for `max_age` from then, or else from `dated`.
     """
 
     def compact(item: dict[str, Any]) -> object:
@@ -46,13 +51,21 @@ def read_export(path: Path, into: Collection, read_at: float, max_age: float) ->
         return item
 
     def is_in_date(expires: float | None) -> bool:
-        return into.is_in_date((generated or read_at) + max_age if expires is None else expires)
+        return into.is_in_date((generated or dated) + max_age if expires is None else expires)
 
     moments: dict[float, float] = {}
-    document = parse_json(_text(path), compact)
+    text = _text(path)
+    try:
+        is_table = is_csv(text)
+        document = {"roas": [*map(compact, rows(text))]} if is_table else parse_json(text, compact)
+    except CsvError as error:
+        raise ExportError(str(error)) from None
+    del text
     if not isinstance(document, dict) or not isinstance(document.get("roas"), list):
         raise ExportError('it has no list of "roas"')
     generated = _generated(document.get("metadata"))
+    if generated and generated > into.now + _CLOCK_TOLERANCE_SECONDS:
+        raise ExportError("it is dated in the future, so its payloads would never expire")
     for name, items, read in _lists(document):
         for number, item in enumerate(items):
             try:
@@ -70,9 +83,13 @@ def read_export(path: Path, into: Collection, read_at: float, max_age: float) ->
     return generated
 
 
-def parse_json(text: str, on_object: Callable[[dict[str, Any]], object] | None = None) -> Any:
+def parse_json(
+    text: str,
+    on_object: Callable[[dict[str, Any]], object] | None = None,
+    on_pairs: Callable[[list[tuple[str, Any]]], object] | None = None,
+) -> Any:
     try:
-        return json.loads(text, object_hook=on_object)
+        return json.loads(text, object_hook=on_object, object_pairs_hook=on_pairs)
     except RecursionError:
         raise ExportError("it is nested too deeply") from None
     except ValueError as error:
@@ -122,13 +139,34 @@ def _generated(metadata: object) -> float | None:
 
 def _expires(item: dict[str, Any]) -> float | None:
     expires = item.get("expires")
+    if expires is None and (objects := _made_from(item)):
+        ends = [_not_after(signed_object) for signed_object in objects]
+        return None if None in ends else max(filter(None, ends))
     if expires is None or (type(expires) in (int, float) and 0 <= expires < 1 << 38):
         return expires
     raise PayloadError("its expiry is no time")
 
 
+def _made_from(item: dict[str, Any]) -> list[dict[str, Any]]:
+    """Return the signed objects behind a payload, which Routinator's jsonext lists."""
+    listed = item.get("source")
+    return [each for each in listed if isinstance(each, dict)] if isinstance(listed, list) else []
+
+
+def _not_after(signed_object: dict[str, Any]) -> float | None:
+    periods = (signed_object.get(name) for name in ("validity", "chainValidity"))
+    ends = (period.get("notAfter") for period in periods if isinstance(period, dict))
+    return min((_timestamp(str(end)) for end in ends if end), default=None)
+
+
+@lru_cache(maxsize=1 << 16)
+def _timestamp(text: str) -> float:
+    return max(1, parse_moment(text).timestamp())
+
+
 def _anchor(item: dict[str, Any]) -> str:
-    return anchor if isinstance(anchor := item.get("ta"), str) else ""
+    anchor = item.get("ta") or next((each.get("tal") for each in _made_from(item)), None)
+    return anchor if isinstance(anchor, str) else ""
 
 
 def _asn(value: object) -> int:
@@ -142,7 +180,9 @@ def _asn(value: object) -> int:
 
 def _vrp(item: dict[str, Any]) -> Vrp:
     span = parse_prefix(str(item.get("prefix")))
-    if type(max_length := item.get("maxLength", span.length)) is not int:
+    if (max_length := item.get("maxLength")) is None:
+        max_length = next((item[name] for name in _MAX_LENGTH_NAMES if name in item), span.length)
+    if type(max_length) is not int:
         if not (digits := re.fullmatch(r"([0-9]{1,3})(?:\.0)?", str(max_length))):
             raise PayloadError(f"its maxLength {quoted(str(max_length))} is no whole number")
         max_length = int(digits[1])
@@ -155,7 +195,7 @@ def _key(item: dict[str, Any]) -> RouterKey:
         key = from_base64(item.get("pubkey") or item["routerPublicKey"])
     except (AttributeError, KeyError, ValueError):
         raise PayloadError("its SKI or its key is missing or unreadable") from None
-    return RouterKey(ski, key, _asn(item.get("asn")))
+    return RouterKey(ski, key, _asn(item.get("asn"))).checked()
 
 
 def _aspa(item: dict[str, Any]) -> Aspa:

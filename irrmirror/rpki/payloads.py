@@ -12,6 +12,7 @@ from irrmirror.rpsl.numbers import Span, format_prefix
 
 SKI_BYTES = 20
 MAX_KEY_BYTES = 4096
+P256_KEY_BYTES = 91  # a subjectPublicKeyInfo of the only kind that RFC 8608 allows
 MAX_PROVIDERS = 16_379  # what fits into one PDU
 
 
@@ -65,6 +66,13 @@ class RouterKey(NamedTuple):
         if not 0 < len(self.key) <= MAX_KEY_BYTES:
             raise PayloadError(f"its key is empty, or longer than {MAX_KEY_BYTES} bytes")
         return self.ski + len(self.key).to_bytes(2) + self.key + self.asn.to_bytes(4)
+
+    def checked(self) -> "RouterKey":
+        """rtrlib, and so FRR, load nothing at all from a cache that has a key of another size."""
+        self.record()
+        if len(self.key) != P256_KEY_BYTES:
+            raise PayloadError(f"its key has {len(self.key)} bytes, and not {P256_KEY_BYTES}")
+        return self
 
 
 class Aspa(NamedTuple):

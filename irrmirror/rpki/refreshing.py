@@ -6,24 +6,25 @@ import math
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from irrmirror.download.downloader import Downloader
-from irrmirror.download.rules import Rules, shown
+from irrmirror.download.progress import Progress
+from irrmirror.download.rules import shown
 from irrmirror.durable import give_to_owner, private_folder, replacing, signature
 from irrmirror.errors import IrrmirrorError
-from irrmirror.rpki import slurm
+from irrmirror.rpki import origins, slurm
 from irrmirror.rpki.collection import Collection
-from irrmirror.rpki.exports import MAX_EXPORT_BYTES, ExportError, read_export
+from irrmirror.rpki.exports import ExportError, read_export
 from irrmirror.rpki.roas import NO_ROAS, Roas
-from irrmirror.rpki.status import Status
+from irrmirror.rpki.status import STALE_SHARE, Status
 from irrmirror.rpki.validation.validator import Say, Validator, fingerprint
-from irrmirror.settings import RpkiSettings, Settings
+from irrmirror.settings import PSEUDO_SOURCE, RpkiSettings, Settings
 
-MAX_FETCH_SECONDS = 600  # nothing is seen to expire meanwhile
 RETRY_SECONDS = 30  # after a failure, and between one wave of expiries and the next
+
+_READING_RULES = 2  # raise it when a file may give other payloads, to have them built again
 
 
 @dataclass(frozen=True)
@@ -45,13 +46,13 @@ class Refresher:
         )
 
     @property
-    def _location(self) -> str:
-        return str(self.validator.output if self.validator else self.settings.vrps)
+    def _locations(self) -> list[str]:
+        return [str(self.validator.output)] if self.validator else self.settings.vrps
 
     @property
     def _origin(self) -> str:
         settings = self.settings.resolved()
-        return fingerprint((settings.vrps, settings.tals))
+        return fingerprint((settings.vrps or None, settings.tals))
 
     def report(self) -> dict[str, Any]:
         health = self.validator.health() if self.validator else None
@@ -81,9 +82,33 @@ class Refresher:
         self.refresh()  # it may have been damaged
         return self.stored()
 
-    def is_in_date(self, status: Status, now: float) -> bool:
-        """Whether what is stored can serve while a fetch is under way."""
-        return status.inputs == self._inputs() and (status.next_expiry or 0) > now
+    def is_stored_current(self, status: Status, now: float) -> bool:
+        """Whether what is stored can serve as it is, while a fetch is under way."""
+        is_alike = status.basis == self._basis(status, status.digest or "")
+        return is_alike and self._is_stored and (status.next_expiry or math.inf) > now
+
+    def rebuild(self) -> None:
+        """Take out what has expired, and fetch nothing."""
+        with self._locked():
+            self._build_from_last_good(status := Status.read(self.folder))
+            status.write(self.folder)
+
+    def await_news(self, seconds: float) -> bool:
+        """Wait for the cache that the payloads come from to change. Return True if it has not."""
+        status = Status.read(self.folder)
+        caches = (each for each in self._locations if origins.is_cache(each))
+        location = next((each for each in caches if fingerprint(each) == status.location), None)
+        if location is None or self.is_due(status, time.time()):
+            return False
+        try:
+            has_news = origins.cache_has_news(location, status.validators, seconds)
+        except IrrmirrorError:
+            if status.error and not status.fallback:  # it is known, and is retried in its time
+                return False
+            has_news = True  # a fetch will go down the list
+        if has_news:
+            (self.folder / "news").touch()
+        return not has_news
 
     def is_due(self, status: Status, now: float) -> bool:
         return (
@@ -94,7 +119,7 @@ class Refresher:
 
     def _is_fetch_due(self, status: Status, now: float) -> bool:
         pause = self.settings.refresh_interval
-        if status.error:
+        if status.error and not status.fallback:
             pause = min(pause, RETRY_SECONDS)
         return status.inputs != self._inputs() or not 0 <= now - status.fetched_at < pause
 
@@ -106,7 +131,7 @@ class Refresher:
             steps = [self._build_from_last_good]
             if self._is_fetch_due(status, now):
                 status.inputs, status.fetched_at, status.error = self._inputs(), now, None
-                steps[:0] = self._read_slurm, self._read_export
+                steps[:0] = self._read_slurm, self._read_first_good
             for step in steps:
                 try:
                     step(status)
@@ -125,8 +150,8 @@ class Refresher:
         return status.checked_at + min(RETRY_SECONDS, 1 + status.vrps / 20_000)
 
     def _inputs(self) -> str:
-        paths = [Path(self._location)] * ("://" not in self._location)
-        paths += [self.folder / "health.json"] * bool(self.validator)  # it is written last
+        paths = [Path(location) for location in self._locations if "://" not in location]
+        paths.append(self.folder / ("health.json" if self.validator else "news"))
         return fingerprint(
             (self.settings.resolved(), list(map(signature, paths + self.settings.slurm)))
         )
@@ -135,8 +160,22 @@ class Refresher:
         slurm.parse_all(texts := slurm.read_texts(self.settings.slurm))
         status.slurm = texts
 
-    def _read_export(self, status: Status) -> None:
-        location, incoming = self._location, self.folder / "incoming"
+    def _read_first_good(self, status: Status) -> None:
+        """Go down the list until one has current payloads. The last may be stale."""
+        errors, status.fallback = [], None
+        for location in self._locations:
+            try:
+                self._read_export(status, location, may_be_stale=location == self._locations[-1])
+            except IrrmirrorError as error:
+                errors.append(str(error))
+            else:
+                status.fallback = shown(location) if errors else None
+                break
+        if errors:
+            raise IrrmirrorError("; ".join(errors))
+
+    def _read_export(self, status: Status, location: str, may_be_stale: bool) -> None:
+        incoming, export = self.folder / "incoming", self.folder / "export"
         if self.validator:
             # Until it has an output, and no leftover from before another origin had its turn.
             since = 0.0
@@ -144,36 +183,55 @@ class Refresher:
                 since = status.read_at - self.settings.refresh_interval
             if (self.validator.published_at() or 0) <= since:
                 return
+        is_known = status.location == fingerprint(location) and export.exists()
         try:
             with incoming.open("wb") as file:
                 give_to_owner(self.folder, file.fileno())
-                with Downloader(Rules(seconds=MAX_FETCH_SECONDS)) as downloader:
-                    digest = downloader.save(location, file, MAX_EXPORT_BYTES).digest
+                progress = Progress(self.folder.parent, PSEUDO_SOURCE)
+                fetched = origins.fetch(
+                    location, file, status.validators if is_known else {}, progress
+                )
             if status.slurm is None:
                 return
-            if digest != status.digest or not (self.folder / "export").exists():
-                self._build(status, incoming, digest, time.time())
-                incoming.replace(self.folder / "export")
-            elif status.generated_at is None and status.expired:
-                status.basis = None  # payloads without any date are alive again
-            status.origin, status.digest, status.read_at = self._origin, digest, time.time()
+            new = replace(status, read_at=time.time(), location=fingerprint(location))
+            if fetched:
+                new.validators, new.lifetime = fetched.validators, fetched.lifetime
+                new.modified_at = fetched.modified and min(fetched.modified, time.time())
+            if fetched and (fetched.digest != status.digest or not export.exists()):
+                self._build(new, incoming, fetched.digest, may_be_stale)
+                incoming.replace(export)
+                new.digest = fetched.digest
+            elif new.expired and new.dated != status.dated:
+                new.basis = None  # payloads without a date of their own are alive again
+            elif not may_be_stale:
+                self._refuse_if_stale(new.dated, new.expired, new.vrps)
+            vars(status).update(vars(new), origin=self._origin)
         except ExportError as error:
             raise ExportError(f"{shown(location)} is refused: {error}") from None
         finally:
             incoming.unlink(missing_ok=True)
 
+    def _refuse_if_stale(self, dated: float | None, expired: int, vrps: int) -> None:
+        if time.time() - (dated or 0) > self.settings.max_age or expired > STALE_SHARE * vrps:
+            raise ExportError("it is stale")
+
     def _build_from_last_good(self, status: Status) -> None:
-        if status.digest and status.read_at:
-            is_outdated = status.basis != self._basis(status, status.digest) or not self._is_stored
-            if is_outdated or (status.next_expiry or math.inf) <= time.time():
-                self._build(status, self.folder / "export", status.digest, status.read_at)
+        if status.digest and status.read_at and not self.is_stored_current(status, time.time()):
+            self._build(status, self.folder / "export", status.digest)
 
     def _basis(self, status: Status, digest: str) -> str:
-        return fingerprint((digest, status.slurm, self.settings.max_age))
+        return fingerprint((digest, status.slurm, self._lifetime(status), _READING_RULES))
 
-    def _build(self, status: Status, path: Path, digest: str, read_at: float) -> None:
+    def _lifetime(self, status: Status) -> float:
+        return min(self.settings.max_age, status.lifetime or math.inf)
+
+    def _build(self, status: Status, path: Path, digest: str, may_be_stale: bool = True) -> None:
         found, roas = Collection(time.time()), NO_ROAS
-        generated_at = read_export(path, found, read_at, self.settings.max_age)
+        dated = status.modified_at or status.read_at or found.now
+        generated_at = read_export(path, found, dated, self._lifetime(status))
+        if not may_be_stale:
+            count = sum(map(len, found.vrps.values()))
+            self._refuse_if_stale(generated_at or dated, found.expired, count)
         # From our own validator nothing means nothing, unless it is only taking over.
         is_believed = self.validator and (status.origin == self._origin or not status.vrps)
         if not (found.has_vrps or is_believed):

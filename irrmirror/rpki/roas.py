@@ -120,6 +120,10 @@ class Roas:
             ],
         }
 
+    def __iter__(self) -> Iterator[Roa]:
+        for bits, family in self.families.items():
+            yield from (self._roa(bits, place) for place in range(len(family.records)))
+
     def covering(self, span: Span) -> Iterator[Roa]:
         return (self._roa(span.bits, each) for each in self.families[span.bits].covering(span))
 

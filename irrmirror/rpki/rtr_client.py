@@ -1,7 +1,9 @@
 """Asks any cache one question, and checks the answer as a strict router would. It blocks."""
 
+import math
 import socket
 import ssl
+import time
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -42,6 +44,7 @@ class Client:
     address: Address
     timeout: float
     tls: ssl.SSLContext | None = None
+    seconds: float = math.inf  # for a whole answer
 
     def ask(self, dialect: Dialect, since: tuple[int, int] | None = None) -> Answer:
         """For everything, or for the changes since a session's serial."""
@@ -54,6 +57,26 @@ class Client:
             except OSError as error:
                 cause = error.strerror or error
                 raise IrrmirrorError(f"cannot ask {self.address}: {cause}") from None
+
+    def has_news(self, dialect: Dialect, since: tuple[int, int], seconds: float) -> bool:
+        """Say whether the cache has moved past a session's serial, or does within some seconds."""
+        try:
+            with self._connect() as channel:
+                channel.sendall(dialect.pdu(Type.SERIAL_QUERY, since[0], since[1].to_bytes(4)))
+                pdus = self._pdus(channel, dialect)
+                if next(pdus).type != Type.CACHE_RESPONSE:
+                    return True
+                if (end := next(pdus)).type != Type.END_OF_DATA or end.serial != since[1]:
+                    return True
+                if seconds:
+                    channel.settimeout(seconds)
+                    with suppress(TimeoutError):
+                        return next(pdus).type == Type.SERIAL_NOTIFY
+                return False
+        except _LowerVersionError:
+            return True
+        except OSError as error:
+            raise IrrmirrorError(f"cannot ask {self.address}: {error.strerror or error}") from None
 
     def _connect(self) -> socket.socket:
         plain = socket.create_connection((self.address.host, self.address.port), self.timeout)
@@ -80,8 +103,10 @@ class Client:
             raise IrrmirrorError(f"{self.address} breaks the protocol: {error.why}") from None
 
     def _pdus(self, channel: socket.socket, dialect: Dialect) -> Iterator[Pdu]:
-        decoder, count = Decoder(), 0
+        decoder, count, deadline = Decoder(), 0, time.monotonic() + self.seconds
         while data := channel.recv(1 << 16):
+            if time.monotonic() > deadline:
+                raise IrrmirrorError(f"{self.address} takes more than {self.seconds:.0f} seconds")
             decoder.feed(data)
             while pdu := decoder.next_event():
                 if pdu.type == Type.ERROR_REPORT:

@@ -6,13 +6,21 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, PlainValidator, ValidationError, model_validator
+from pydantic import (
+    AliasChoices,
+    BaseModel,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    ValidationError,
+    model_validator,
+)
 from pydantic.alias_generators import to_camel
 
-from irrmirror.errors import IrrmirrorError, printable
+from irrmirror.errors import IrrmirrorError, printable, quoted
 from irrmirror.rpki.collection import Collection
 from irrmirror.rpki.exports import ExportError, from_base64, parse_json
-from irrmirror.rpki.payloads import PayloadError, RouterKey, Vrp
+from irrmirror.rpki.payloads import SKI_BYTES, Aspa, PayloadError, RouterKey, Vrp
 from irrmirror.rpsl.errors import RpslError
 from irrmirror.rpsl.numbers import Span, format_prefix, parse_prefix
 from irrmirror.textfile import unmarked
@@ -37,6 +45,13 @@ def _bytes(value: Any) -> bytes:
         return from_base64(value)
     except (AttributeError, ValueError):
         raise ValueError("it is not Base64") from None
+
+
+def _ski(value: Any) -> bytes:
+    """Filters of 16 bytes match nothing, and are let through since StayRTR's example has them."""
+    if len(ski := _bytes(value)) not in (SKI_BYTES, 16):
+        raise ValueError(f"it is not {SKI_BYTES} bytes long")
+    return ski
 
 
 _Prefix = Annotated[Span, PlainValidator(_prefix)]
@@ -66,7 +81,7 @@ class _PrefixFilter(_Filter):
 
 
 class _KeyFilter(_Filter):
-    ski: _Bytes | None = Field(None, alias="SKI")
+    ski: Annotated[bytes, PlainValidator(_ski)] | None = Field(None, alias="SKI")
 
 
 class _Assertion(_Strict):
@@ -99,25 +114,53 @@ class _KeyAssertion(_Assertion):
     router_public_key: _Bytes
 
     def payload(self) -> RouterKey:
-        return RouterKey(self.ski, self.router_public_key, self.asn)
+        return RouterKey(self.ski, self.router_public_key, self.asn).checked()
+
+
+class _AspaFilter(_Strict):
+    """Version 2 is a draft, whose names have changed; both kinds are in use."""
+
+    customer: _Asn = Field(validation_alias=AliasChoices("customerAsn", "customerAsid"))
+    comment: str = ""
+
+
+class _AspaAssertion(_AspaFilter):
+    providers: list[_Asn] = Field(
+        validation_alias=AliasChoices("providerAsns", "providerSet"), min_length=1
+    )
+
+    def payload(self) -> Aspa:
+        return Aspa.united(self.customer, self.providers)
 
 
 class _Filters(_Strict):
     prefix_filters: list[_PrefixFilter]
     bgpsec_filters: list[_KeyFilter]
-    aspa_filters: list[object] = Field([], max_length=0)
+    aspa_filters: list[_AspaFilter] = Field([])
 
 
 class _Assertions(_Strict):
     prefix_assertions: list[_PrefixAssertion]
     bgpsec_assertions: list[_KeyAssertion]
-    aspa_assertions: list[object] = Field([], max_length=0)
+    aspa_assertions: list[_AspaAssertion] = Field([])
 
 
 class Slurm(_Strict):
-    slurm_version: Literal[1, 2]  # the second only as far as it says what the first can
+    slurm_version: Literal[1, 2]
     filters: _Filters = Field(alias="validationOutputFilters")
     assertions: _Assertions = Field(alias="locallyAddedAssertions")
+
+    @property
+    def customers(self) -> set[int]:
+        """Those whose ASPAs it deals with."""
+        exceptions = *self.filters.aspa_filters, *self.assertions.aspa_assertions
+        return {exception.customer for exception in exceptions}
+
+    @model_validator(mode="after")
+    def _version_fits(self) -> Self:
+        if self.customers and self.slurm_version == 1:
+            raise ValueError("exceptions for ASPAs need slurmVersion 2")
+        return self
 
 
 def read_texts(paths: Sequence[Path]) -> dict[str, str]:
@@ -142,23 +185,34 @@ def parse_all(texts: Mapping[str, str]) -> list[Slurm]:
 
 def _parse(name: str, text: str) -> Slurm:
     try:
-        return Slurm.model_validate(parse_json(text))
+        return Slurm.model_validate(parse_json(text, on_pairs=_unambiguous))
     except ExportError as error:
         raise SlurmError(f"{name}: {error}") from None
     except ValidationError as error:
         first = error.errors()[0]
         where = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in first["loc"])
-        why = {
-            "too_long": "exceptions for ASPAs are not supported",
-            "model_type": "it should be an object",
-        }.get(first["type"], first["msg"].removeprefix("Value error, "))
+        why = first["msg"].removeprefix("Value error, ")
+        if first["type"] == "model_type":
+            why = "it should be an object"
         raise SlurmError(printable(f"{name}: {where[1:200] or 'the whole'}: {why}")) from None
+
+
+def _unambiguous(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """A member that is repeated or null would be read as a wider filter than was meant."""
+    members: dict[str, Any] = {}
+    for name, value in pairs:
+        if name in members or value is None:
+            fault = "is given twice in one object" if name in members else "is null; leave it out"
+            raise ExportError(f"{quoted(name)} {fault}")
+        members[name] = value
+    return members
 
 
 def _refuse_overlaps(files: Mapping[str, Slurm]) -> None:
     """§4.2."""
     spans: list[tuple[Span, str]] = []
     users: dict[int, str] = {}
+    customers: dict[int, str] = {}
     for name, each in files.items():
         filters, assertions = each.filters, each.assertions
         spans += [(e.prefix, name) for e in filters.prefix_filters if e.prefix]
@@ -167,6 +221,9 @@ def _refuse_overlaps(files: Mapping[str, Slurm]) -> None:
         for asn in numbers | {e.asn for e in assertions.bgpsec_assertions}:
             if (other := users.setdefault(asn, name)) != name:
                 raise SlurmError(f"{other} and {name} both deal with the router keys of AS{asn}")
+        for asn in each.customers:
+            if (other := customers.setdefault(asn, name)) != name:
+                raise SlurmError(f"{other} and {name} both deal with the ASPA of AS{asn}")
     widest, owner = Span(0, 0, 0), ""
     for span, name in sorted(spans, key=lambda e: (e[0].bits, e[0].first, -e[0].last)):
         if not widest.covers(span):
@@ -186,8 +243,12 @@ def apply(files: Sequence[Slurm], to: Collection) -> None:
         if not unwanted & {(key.asn, key.ski), (key.asn, None), (None, key.ski)}
     }
     for file in files:
+        for aspa_filter in file.filters.aspa_filters:
+            to.providers.pop(aspa_filter.customer, None)
         for assertion in (*file.assertions.prefix_assertions, *file.assertions.bgpsec_assertions):
             to.add(assertion.payload(), ANCHOR)
+        for aspa in file.assertions.aspa_assertions:
+            to.add(aspa.payload())
 
 
 def _filtered(marked: list[bytes], bits: int, filters: list[_PrefixFilter]) -> list[bytes]:

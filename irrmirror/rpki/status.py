@@ -13,7 +13,7 @@ from irrmirror.rpsl.times import format_iso
 FIRST_RUN = "the first validation has not finished yet"
 
 _GRACE_SECONDS = 3600
-_STALE_SHARE = 0.01  # of payloads that have expired
+STALE_SHARE = 0.01  # of payloads that have expired
 
 
 @dataclass
@@ -26,7 +26,12 @@ class Status:
     origin: str | None = None
     digest: str | None = None
     read_at: float | None = None
-    generated_at: float | None = None
+    generated_at: float | None = None  # as it says itself
+    modified_at: float | None = None  # as its file or its server says
+    lifetime: float | None = None  # as a cache that it came from says
+    location: str | None = None  # a digest, since an address can hold a secret
+    validators: dict[str, str] = field(default_factory=dict)
+    fallback: str | None = None  # the address, if it is not the first
     slurm: dict[str, str] | None = None  # the last good texts
     # Of what has been made of them.
     basis: str | None = None
@@ -50,6 +55,10 @@ class Status:
         with replacing(folder / "status.json") as file:
             file.write(json.dumps(asdict(self)).encode())
 
+    @property
+    def dated(self) -> float | None:
+        return self.generated_at or self.modified_at or self.read_at
+
     def is_overdue(self, now: float) -> bool:
         """With a full disk, say, expired payloads cannot be taken out, and so all have to go."""
         return self.next_expiry is not None and self.next_expiry + _GRACE_SECONDS < now
@@ -57,7 +66,7 @@ class Status:
     def as_json(self, max_age: float, now: float, health: Health | None) -> dict[str, Any]:
         """`health` is that of our own validator."""
         count = 0 if self.is_overdue(now) else self.vrps
-        dated = self.generated_at or self.read_at
+        dated = self.dated
         is_old = dated is not None and now - dated > max_age
         faults = ([self.error] if self.error else []) + list(health.faults() if health else ())
         expired = self.expired + (health.stale_vrps if health else 0)
@@ -65,11 +74,13 @@ class Status:
             "empty": self.built_at is None,
             "expired": not count,
             "stale": is_old
-            or expired > _STALE_SHARE * count
+            or expired > STALE_SHARE * count
             or (health and health.has_lost_an_anchor),
             "failing": faults,
         }
         notices = list(faults)
+        if self.fallback:
+            notices.append(f"the payloads come from {self.fallback}")
         if health and not health.finished_at:
             notices.append(FIRST_RUN)
         elif health and not (self.built_at or faults):
@@ -89,7 +100,7 @@ class Status:
             "aspas": self.aspas,
             "expired": expired,
             "dropped": self.dropped,
-            "generated": _iso(self.generated_at),
+            "generated": _iso(self.generated_at or self.modified_at),
             "last_contact": _iso(self.read_at),
             "error": next(iter(faults), None),
             "notices": notices,

@@ -19,6 +19,7 @@ from irrmirror.rpki.worker import Worker
 logger = logging.getLogger(__name__)
 
 _LOOK_SECONDS = 0.5
+_LISTEN_SECONDS = 60  # a thread cannot be cancelled, so it comes back this often
 _MOST_LOGGED = 100  # in one run
 
 
@@ -42,7 +43,9 @@ class LiveRoas:
         """Never returns."""
         loaded: object = None
         while True:
-            went_well = await thread.run(partial(self._refresh, refresher, loaded is None))
+            # At the start, what is stored comes first, since a fetch may take minutes.
+            is_restoring = loaded is None and await thread.run(partial(_restore, refresher))
+            went_well = is_restoring or await thread.run(partial(self._refresh, refresher))
             try:
                 if (seen := await thread.run(partial(_stored_version, refresher))) != loaded:
                     self.take(await thread.run(refresher.stored))
@@ -55,9 +58,9 @@ class LiveRoas:
                 self.take(None)
             await sleep(self._reactor, _LOOK_SECONDS if went_well else RETRY_SECONDS)
 
-    def _refresh(self, refresher: Refresher, is_first: bool) -> bool:
-        status, now, went_well = Status.read(refresher.folder), time.time(), True
-        if refresher.is_due(status, now) and not (is_first and refresher.is_in_date(status, now)):
+    def _refresh(self, refresher: Refresher) -> bool:
+        went_well = True
+        if refresher.is_due(Status.read(refresher.folder), time.time()):
             try:
                 Worker(refresher.refresh).run()
             except (IrrmirrorError, OSError) as error:
@@ -71,6 +74,25 @@ class LiveRoas:
                 logger.log(level, "%sRPKI: %s", "alarm: " * is_alarming, printable(notice))
             self._notices = report["notices"]
         return went_well
+
+
+def _restore(refresher: Refresher) -> bool:
+    """Make the stored payloads fit to serve. Return whether there are any."""
+    status = Status.read(refresher.folder)
+    if status.digest and not refresher.is_stored_current(status, time.time()):
+        with suppress(IrrmirrorError, OSError):  # the refresh that follows will report it
+            Worker(refresher.rebuild).run()
+        status = Status.read(refresher.folder)
+    return bool(status.vrps) and refresher.is_stored_current(status, time.time())
+
+
+async def keep_listening(reactor: Reactor, refresher: Refresher, thread: Threads) -> None:
+    """Have a Serial Notify from an upstream cache start a refresh. Never returns."""
+    while True:
+        was_quiet = False
+        with suppress(OSError):
+            was_quiet = await thread.run(partial(refresher.await_news, _LISTEN_SECONDS))
+        await sleep(reactor, 0 if was_quiet else 2)
 
 
 def _stored_version(refresher: Refresher) -> object:

@@ -27,7 +27,7 @@ def tal_files(given: list[Path]) -> list[Path]:
 
 
 class RpkiSettings(Table):
-    vrps: values.Location | None = None
+    vrps: values.PayloadLocations = []
     tals: values.FilePaths = []
     slurm: values.FilePaths = []
     refresh_interval: Seconds = 300
@@ -51,9 +51,8 @@ class RpkiSettings(Table):
 
     def resolved(self) -> Self:
         """The same for a node and a command, however each has spelt the way to the settings."""
-        is_file = self.vrps and "://" not in self.vrps
         paths = {
-            "vrps": os.path.realpath(str(self.vrps)) if is_file else self.vrps,
+            "vrps": [each if "://" in each else os.path.realpath(each) for each in self.vrps],
             "tls_ca": self.tls_ca and os.path.realpath(self.tls_ca),
             "tals": list(map(os.path.realpath, self.tals)),
             "slurm": list(map(os.path.realpath, self.slurm)),

@@ -132,6 +132,14 @@ def _location(value: object, info: ValidationInfo) -> str:
     return text
 
 
+def _payload_location(value: object, info: ValidationInfo) -> str:
+    """The same, or another cache as rtr://HOST:PORT."""
+    scheme, is_url, rest = (text := _text(value)).partition("://")
+    if is_url and scheme in ("rtr", "tcp"):
+        return f"rtr://{_peer_address(rest.removesuffix('/'))}"
+    return f"rtr://{_peer_address(text)}" if _ADDRESS.fullmatch(text) else _location(value, info)
+
+
 def is_on_this_machine(location: str) -> bool:
     host = urlsplit(location).hostname if "://" in location else "localhost"
     with suppress(ValueError):
@@ -173,6 +181,7 @@ PrivateClassNames = Annotated[list[Annotated[str, PlainValidator(_private_class_
 Mailbox = Annotated[str, PlainValidator(_mailbox)]
 Location = Annotated[str, PlainValidator(_location)]
 Locations = Annotated[list[Location], OneOrMore]
+PayloadLocations = Annotated[list[Annotated[str, PlainValidator(_payload_location)]], OneOrMore]
 Moment = Annotated[datetime, PlainValidator(_moment)]
 Md5Keys = dict[
     Annotated[Network, PlainValidator(_network)], Annotated[SecretBytes, PlainValidator(_md5_key)]

@@ -5,7 +5,7 @@ import logging
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from klein import Klein
 from twisted.internet.defer import CancelledError
@@ -20,6 +20,7 @@ from irrmirror.rpsl.objects import decode
 logger = logging.getLogger(__name__)
 
 Request = Any  # a zope interface, which mypy cannot follow
+T = TypeVar("T")
 TEXT = "text/plain; charset=utf-8"
 _PATIENCE_SECONDS = 3
 
@@ -101,7 +102,7 @@ class Router:
     def add_raw(self, path: str, respond: Callable[..., Any]) -> None:
         self.app.route(path, methods=["GET"], endpoint=path)(respond)
 
-    def run_indexed(self, work: Callable[[], Response], in_the_past: bool) -> Awaitable[Response]:
+    def run_indexed(self, work: Callable[[], T], in_the_past: bool) -> Awaitable[T]:
         return self.queries.run(work, _PATIENCE_SECONDS, in_the_past)
 
     @staticmethod
@@ -130,6 +131,6 @@ async def guarded(request: Request, result: Awaitable[Response], on_error: Wordi
 def sent(request: Request, response: Response) -> bytes:
     request.setResponseCode(response.code)
     request.setHeader("Content-Type", response.content_type)
-    if response.code != 204:
+    if response.code not in (204, 304):
         request.setHeader("Content-Length", str(len(response.body)))
     return response.body

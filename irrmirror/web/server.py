@@ -20,6 +20,7 @@ from irrmirror.web.metrics import Monitoring
 from irrmirror.web.pages import Pages
 from irrmirror.web.reports import Reports
 from irrmirror.web.routing import Response, Router, json_error, sent
+from irrmirror.web.vrps import Vrps
 
 _HEADERS = {
     "Server": "irrmirror",
@@ -98,6 +99,8 @@ def http_door(
     Pages(reports).add_to(router)
     events = Events(service, settings)
     router.add_raw("/v1/events", lambda request: events.respond(request))
+    vrps = Vrps(router, live.queries)
+    router.add_raw("/v1/vrps", lambda request: vrps.respond(request))
     router.add_raw("/healthz", lambda request: sent(request, Response(b"alive\n")))
     router.add("/readyz", monitoring.readiness)
     router.add("/metrics", monitoring.metrics)

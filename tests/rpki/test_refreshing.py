@@ -120,10 +120,10 @@ def test_payloads_expire_one_by_one_though_the_validator_has_gone(path):
         clock.tick(timedelta(days=1))
         assert (served(by), by.report()["state"]) == ([], "expired")
         write_export(path, *GOOD)
-        assert (served(by), by.report()["state"]) == ([A, B], "current")
-        for _ in range(3):  # a file without any date lasts for as long as it can be read
+        for _ in range(3):  # a file without any date lasts for as long as it is written anew
+            os.utime(path, (time.time(),) * 2)
+            assert (served(by), by.report()["state"]) == ([A, B], "current")
             clock.tick(timedelta(hours=20))
-            assert served(by) == [A, B]
 
 
 def test_of_two_roas_with_one_payload_the_later_expiry_counts(path):
@@ -189,7 +189,7 @@ def test_slurm_filters_and_then_adds(path):
         [{"prefix": "10.1.0.0/16"}, {"asn": 6}, {"prefix": "11.0.0.0/8", "asn": 4}],
         [{"asn": 7, "prefix": "10.1.0.0/16", "maxPrefixLength": 20, "comment": "Ours"}],
         [{"asn": 1}, {"asn": 2, "SKI": "A" * 27}],
-        [{"asn": 1, "SKI": "_" * 26 + "8", "routerPublicKey": "a2V5"}],
+        [{"asn": 1, "SKI": "_" * 26 + "8", "routerPublicKey": KEY["pubkey"]}],
     )
     expected = ["10.0.0.0/8-8 AS1", "10.1.0.0/16-20 AS7", "11.0.0.0/8-8 AS5"]
     assert served(by := refresher(path, slurm=local)) == expected
@@ -216,6 +216,9 @@ def test_without_its_slurm_file_nothing_is_served(path):
         ({"filters": [{"prefix": "10.0.0.1/8"}]}, "bits set beyond"),
         ({"assertions": [{"asn": 1, "prefix": "::/8", "maxPrefixLength": 7}]}, "from 8 to 128"),
         ({"keys": [{"asn": 1, "SKI": "Zm9v", "routerPublicKey": "a2V5"}]}, "not 20 bytes"),
+        ({"keys": [{"asn": 1, "SKI": "A" * 27, "routerPublicKey": "A" * 118}]}, "has 88 bytes"),
+        ({"key_filters": [{"SKI": "Zm9v"}]}, "not 20 bytes"),
+        ({"filters": [{"prefix": "11.0.0.0/8", "asn": None}]}, "'asn' is null"),
         ({"slurmVersion": 3}, "slurmVersion"),
         ({"other": 1}, "other: Extra inputs"),
         ({"assertions": [{"asn": 1, "prefix": "10.9.0.0/16"}]}, "both deal with 10.9.0.0/16"),
@@ -232,15 +235,15 @@ def test_slurm_files_that_are_refused(tmp_path, second, complaint):
 def test_other_peoples_files(shared, tmp_path):
     export = {"vrps": str(shared / "data/vrps/routinator-111.json")}
     roas = refresher(tmp_path / "x", **export).current()
-    assert [len(getattr(roas.payloads, e)) for e in ("ipv4", "router_keys", "aspas")] == [1, 1, 1]
+    assert [len(getattr(roas.payloads, e)) for e in ("ipv4", "router_keys", "aspas")] == [1, 0, 1]
     local = str(shared / "data/slurm/stayrtr-slurm.json")
     assert len(served(refresher(tmp_path / "x", **export, slurm=local))) == 3
-    with pytest.raises(SlurmError, match="SKI: it is not Base64"):  # it has placeholders
+    with pytest.raises(SlurmError, match="SKI: it is not 20 bytes"):  # it has placeholders
         parse_all(read_texts([shared / "data/slurm/routinator-full.json"]))
 
 
 def test_a_fetch_has_only_so_long(path, monkeypatch):
-    monkeypatch.setattr("irrmirror.rpki.refreshing.MAX_FETCH_SECONDS", 0)
+    monkeypatch.setattr("irrmirror.rpki.origins.MAX_FETCH_SECONDS", 0)
     write_export(path, *GOOD)
     by = refresher(path)
     assert (served(by), "has taken more than" in by.report()["error"]) == (None, True)

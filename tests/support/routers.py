@@ -3,11 +3,12 @@
 import json
 import socket
 import struct
+from base64 import b64encode
 from ipaddress import ip_network
 
 from tests.support.peer import PATIENCE, eventually
 
-KEY = {"asn": 64500, "ski": "AB" * 20, "pubkey": "a2V5"}
+KEY = {"asn": 64500, "ski": "AB" * 20, "pubkey": b64encode(bytes(91)).decode()}
 
 
 def roa(text, **more):

@@ -1,6 +1,5 @@
 """The payloads of one run, each once, and the files in which rpki-client would write them."""
 
-import base64
 import csv
 import json
 from collections.abc import Iterator
@@ -11,6 +10,7 @@ from irrmirror.rpki import slurm
 from irrmirror.rpki.collection import Collection
 from irrmirror.rpki.objects.der import iso
 from irrmirror.rpki.payloads import Aspa, RouterKey, Vrp
+from irrmirror.rpki.writing import aspa_as_json, key_as_json
 from irrmirror.rpsl.numbers import format_prefix
 
 Origin = tuple[int, str]  # when it expires, and its trust anchor
@@ -44,7 +44,14 @@ class Harvest:
         for record in self.vrps:
             found.add_marked(bytes.fromhex(record) + b"\0")
         found.router_keys = set(map(bytes.fromhex, self.router_keys))
+        found.providers.update(
+            (customer, set(listed)) for customer, (listed, _) in self.aspas.items()
+        )
         slurm.apply(exceptions, found)
+        self.aspas = {
+            customer: (listed, self.aspas[customer][1] if customer in self.aspas else asserted)
+            for customer, listed in found.providers.items()
+        }
         vrps = (marked[:-1].hex() for family in found.vrps.values() for marked in family)
         self.vrps = {each: self.vrps.get(each, asserted) for each in vrps}
         keys = (each.hex() for each in found.router_keys)
@@ -85,16 +92,9 @@ class Harvest:
 
     def _keys(self) -> Iterator[dict[str, Any]]:
         for record, (expires, anchor) in sorted(self.router_keys.items()):
-            ski, key, asn = RouterKey.of(bytes.fromhex(record))
-            named = {"asn": asn, "ski": ski.hex().upper(), "pubkey": base64.b64encode(key).decode()}
-            yield named | {"ta": anchor, "expires": expires}
+            key = RouterKey.of(bytes.fromhex(record))
+            yield key_as_json(key) | {"ta": anchor, "expires": expires}
 
     def _aspas(self) -> Iterator[dict[str, Any]]:
         for customer, (listed, (expires, anchor)) in sorted(self.aspas.items()):
-            providers = Aspa.united(customer, listed).providers
-            yield {
-                "customer_asid": customer,
-                "providers": providers,
-                "ta": anchor,
-                "expires": expires,
-            }
+            yield aspa_as_json(Aspa.united(customer, listed)) | {"ta": anchor, "expires": expires}
