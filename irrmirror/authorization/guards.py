@@ -16,7 +16,14 @@ from irrmirror.authorization.reclaim import Autonomy, Lenders, may_take_autonomy
 from irrmirror.rpsl.keys import ObjectId, upper
 from irrmirror.rpsl.schema import SET_CLASS_OF
 
-_HIDDEN_BY = {"as-block": AS_CLASSES, "inetnum": ("inetnum",), "inet6num": ("inet6num",)}
+# For each class that can be delegated, the classes over which the delegate gains a say.
+_DELEGATED_WITH = {
+    "as-block": AS_CLASSES,
+    "inetnum": ("inetnum",),
+    "inet6num": ("inet6num",),
+    "route": ("route",),
+    "route6": ("route6",),
+}
 
 
 class Guards:
@@ -59,13 +66,16 @@ class Guards:
             yield Autonomy(self._past, self._afterwards, self._maintainers).check(before, after)
 
     def _hides_nobody(self, before: Version | None, after: Version) -> Finding:
-        """A search leaves at a delegated object, and may then miss the allocations inside it."""
+        """A new delegation takes the consent of the holders inside it.
+
+        A search goes on in the delegate, whose objects would hide theirs or be more specific.
+        """
         old, new = (
             set(delegates(each) if each else ()) or {after.source} for each in (before, after)
         )
         if after.source not in old or (after.source in new and new <= old):
             return Allowed()
-        for class_name in _HIDDEN_BY.get(after.id.class_name, ()):
+        for class_name in _DELEGATED_WITH.get(after.id.class_name, ()):
             for inside in self._past.own.within(class_name, after.span):
                 stays = inside.id != after.id and self._afterwards.get(inside.id)
                 if stays and owners_of(inside) and not self._controls(inside):

@@ -47,6 +47,15 @@ def test_a_new_delegation_cannot_hide_the_holders_inside_it(origin_with, live):
     accepts(origin, live.submitted(cover, by=[B, C]))
 
 
+def test_a_covering_route_cannot_give_another_repository_a_say_inside_it(origin_with, live):
+    origin = origin_with(
+        live.inetnum("10.0.0.0/8", mnt_routes="MAINT-B"), live.route("10.1.1.0/24")
+    )
+    cover = live.route("10.1.0.0/20", "AS64501", mnt_by="MAINT-B", delegated="NOWHERE")
+    refuses(origin, live.submitted(cover, by=B), "takes the maintainer of route 10.1.1.0/24")
+    accepts(origin, live.submitted(cover, by=[A, B]))
+
+
 def test_referrers_have_all_signed_and_never_change(origin_with, live):
     origin = origin_with(live.mntner("OLD", A.name, referral_by="MAINT-A"))
     two = live.mntner("NEW", B.name, referral_by="MAINT-B, MAINT-C")
