@@ -44,7 +44,7 @@ def status(settings: Settings, as_json: bool) -> None:
             )
         if validation and validation["repositories"]:
             _print_repositories(validation["repositories"])
-    sources = {"Queries": report["queries"]} | sources
+    sources = {"Queries": report["queries"]} | sources | {"RTR": report["rtr"]}
     if notices := [f"{n}: {notice}" for n, each in sources.items() for notice in each["notices"]]:
         print("", *map(printable, notices), sep="\n")
     if peers:

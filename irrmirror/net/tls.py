@@ -43,6 +43,20 @@ def client_options(host: str, ca: Path | None, settings: ListenerSettings, table
     return ssl.optionsForClientTLS(host, root, extraCertificateOptions=extra)
 
 
+def is_certified(transport: Any, authorities: Path, setting: str) -> bool:
+    """Whether the certificate that a client has shown earlier holds under these authorities."""
+    store, connection = crypto.X509Store(), transport.getHandle()
+    for authority in _certificates(authorities, setting):
+        store.add_cert(authority)
+    if (own := connection.get_peer_certificate()) is None:
+        return False
+    try:
+        crypto.X509StoreContext(store, own, connection.get_peer_cert_chain()).verify_certificate()
+    except crypto.X509StoreContextError:
+        return False
+    return True
+
+
 def expiry_of(path: Path, setting: str) -> datetime:
     expires: datetime = _certificates(path, setting)[0].to_cryptography().not_valid_after_utc
     return expires

@@ -74,7 +74,7 @@ class Node:
         self._queries: LiveQueries | None = None
         self._pools: dict[str, Threads] = {}
         self._roas = LiveRoas(reactor)
-        self._rtr = RtrServer(reactor, self._roas, self._threads("rtr", 2))
+        self._rtr = RtrServer(reactor, self._roas, self._threads("rtr", 2), settings.node.state_dir)
         cleanup.callback(self.parts.arrange, [])
 
     @property

@@ -123,6 +123,7 @@ class Checkup:
                 "queries",
                 notice,
             )
+        yield from (Result(Level.WARNING, "RTR", text) for text in self.status["rtr"]["notices"])
         if rpki := self.status["rpki"]:
             said = "; ".join([f"{rpki['state']} with {rpki['vrps']:,} VRPs", *rpki["notices"]])
             yield Result(_STATES.get(rpki["state"], Level.CRITICAL), "RPKI", said)

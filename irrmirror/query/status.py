@@ -4,6 +4,7 @@ from typing import Any
 
 from irrmirror.download.progress import under_way
 from irrmirror.query import joining
+from irrmirror.query.notices import read_notices
 from irrmirror.query.scope import Scope
 from irrmirror.replication.health import status_report
 from irrmirror.rpki.refreshing import Refresher
@@ -22,6 +23,7 @@ def whole_status(connection: Connection, settings: Settings) -> dict[str, Any]:
         if transfer.source in subjects:
             subjects[transfer.source]["notices"].append(str(transfer))
     report["downloads"] = [transfer._asdict() for transfer in transfers]
+    report["rtr"] = {"notices": read_notices(settings.node.state_dir)}
     states = {name: sources.read(connection, name) for name in settings.sources}
     late = joining.late_sources(settings, states)
     empty = {name for name, state in states.items() if not state.started}

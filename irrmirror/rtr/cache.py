@@ -2,15 +2,12 @@
 
 import secrets
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import islice
-from pathlib import Path
 
-from irrmirror.durable import private_folder, replacing
 from irrmirror.rpki.payloads import Kind, Payloads
-from irrmirror.rpki.pdus import HIGHEST_VERSION, Changes
+from irrmirror.rpki.pdus import Changes
 
 MAX_SERIALS = 1000
 MAX_CHANGES = 100_000  # in all; a router that is further behind is sent everything
@@ -74,6 +71,8 @@ class Cache:
     first_session: int
     edition: Edition | None = None  # the last that had data
     has_data: bool = False
+    is_starting: bool = False  # data may be a moment away, and routers are kept waiting for it
+    why_no_data: str = "no current data"
     observers: set[Callable[[], None]] = field(default_factory=set)
 
     @property
@@ -94,16 +93,6 @@ class Cache:
 
     def publish(self, edition: Edition | None) -> None:
         self.edition, self.has_data = edition or self.edition, edition is not None
+        self.is_starting = False
         for observer in list(self.observers):
             observer()
-
-
-def new_session(state_dir: Path) -> int:
-    """Counted on disk, so that a restart never brings back a recent Session ID."""
-    path, last = private_folder(state_dir) / "rtr-session", secrets.randbits(16)
-    with suppress(OSError, ValueError):
-        last = int(path.read_text())
-    session = (last + HIGHEST_VERSION + 1) % 2**16
-    with replacing(path) as file:
-        file.write(b"%d\n" % session)
-    return session

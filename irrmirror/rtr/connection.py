@@ -14,6 +14,7 @@ from zope.interface import implementer
 from irrmirror.net.gate import Host
 from irrmirror.net.guarded import Budget, GuardedConnection
 from irrmirror.rpki.pdus import MAX_PDU_BYTES, Decoder, Dialect, Error, Pdu, Timers, Type
+from irrmirror.rtr.aspa_trouble import AspaTrouble
 from irrmirror.rtr.cache import Cache
 from irrmirror.settings import RtrListener
 
@@ -22,6 +23,8 @@ logger = logging.getLogger(__name__)
 NOTIFY_SECONDS = 60  # §8.2
 _QUERY_LENGTHS = {Type.SERIAL_QUERY: 12, Type.RESET_QUERY: 8}
 _BYTES_PER_TURN = 256 << 10
+_SECOND_TRY_SECONDS = 2
+_TRIAL_SECONDS = 10
 
 
 @implementer(IPushProducer)
@@ -34,13 +37,20 @@ class RouterConnection(GuardedConnection):
         cache: Cache,
         budget: Budget,
         answers: Counter[str],
+        aspa_trouble: AspaTrouble,
     ) -> None:
         super().__init__(budget, name, Decoder())
         self.settings = settings
         self.cache = cache
         self.dialect: Dialect | None = None  # once it is negotiated
         self.serial: int | None = None  # of the last answer that it was sent
-        self._host = host
+        self.host = host
+        self.ssh_key: bytes | None = None  # with which it has logged in
+        self._aspa_trouble = aspa_trouble
+        self._is_on_trial = False  # it has just been sent ASPAs
+        self._trial: Any = None
+        self._waiting: Pdu | None = None  # for a cache that is starting
+        self._was_too_new = False
         self._answers = answers
         self._sending: Iterator[bytes] | None = None
         self._is_paused = False
@@ -52,12 +62,12 @@ class RouterConnection(GuardedConnection):
     def connectionMade(self) -> None:
         super().connectionMade()
         self.transport.registerProducer(self, True)
-        self.cache.observers.add(self._notify)
+        self.cache.observers.add(self._on_change)
         self._allow(self.settings.message_timeout, "it has asked for nothing")
 
     def handshakeCompleted(self) -> None:
         super().handshakeCompleted()
-        if self.settings.tls_cert and self._host not in self._certified_addresses():  # §9.2
+        if self.settings.tls_client_ca and self.host not in self._certified_addresses():  # §9.2
             logger.warning("router %s is refused: its certificate lacks its address", self.name)
             self.close("its certificate lacks its address")
 
@@ -69,10 +79,10 @@ class RouterConnection(GuardedConnection):
         return []
 
     def is_full(self) -> bool:
-        return self._sending is not None
+        return self._sending is not None or self._waiting is not None
 
     def has_more_to_say(self) -> bool:
-        return self._sending is not None
+        return self._sending is not None or self._waiting is not None
 
     def wants_input(self) -> bool:
         """Always, since over SSH it is input that lets our output go on."""
@@ -88,14 +98,38 @@ class RouterConnection(GuardedConnection):
         dialect = self.dialect or self._dialect(min(pdu.version, highest))
         if pdu.type == Type.ERROR_REPORT:  # §5.11: it is never answered
             logger.warning("router %s reports %s", self.name, pdu.complaint)
+            if self._is_on_trial:
+                self._is_on_trial = False
+                self._aspa_trouble.complained(str(self.host))
             self.close("it has reported an error")
+        elif self.dialect is None and pdu.version > highest and not self._was_too_new:
+            self._offer_lower_version(pdu, dialect)
         elif fault := self._fault(pdu, dialect):
             self.dialect = dialect
             self.end(*fault, pdu.raw)
+        elif self.cache.is_starting:  # after No Data, routers stay away for ten minutes
+            self.dialect, self._waiting = dialect, pdu
+            _cancel(self._deadline)
         else:
             self.dialect = dialect
             self._sending = self._answer(pdu, dialect)
             self._send_some()
+
+    def _offer_lower_version(self, pdu: Pdu, dialect: Dialect) -> None:
+        """§7. Most routers then connect anew, and some ask again on this connection."""
+        self._was_too_new, why = True, f"our highest is {dialect.version}"
+        logger.info("router %s is told that %s", self.name, why)
+        self._answers["error"] += 1
+        self.send(dialect.error(Error.UNSUPPORTED_PROTOCOL_VERSION, why, pdu.raw))
+        _cancel(self._deadline)
+        self._deadline = self.reactor.callLater(_SECOND_TRY_SECONDS, self.close, why)
+
+    def _on_change(self) -> None:
+        if query := self._waiting:
+            self._waiting = None
+            self.on_event(query)
+        else:
+            self._notify()
 
     def _dialect(self, version: int) -> Dialect:
         return Dialect(version, self.settings.aspa_layout == "8210bis-09")
@@ -124,7 +158,7 @@ class RouterConnection(GuardedConnection):
         if edition is None or not self.cache.has_data:
             self._answers["no-data"] += 1
             self._announced = None
-            return iter([dialect.error(Error.NO_DATA_AVAILABLE, "no current data", query.raw)])
+            return iter([dialect.error(Error.NO_DATA_AVAILABLE, self.cache.why_no_data, query.raw)])
         self._announced = edition.serial
         if query.type == Type.RESET_QUERY:
             kind, payloads = "everything", dialect.everything(edition.payloads)
@@ -134,6 +168,8 @@ class RouterConnection(GuardedConnection):
             self._answers["cache-reset"] += 1
             return iter([dialect.pdu(Type.CACHE_RESET)])
         self._answers[kind] += 1
+        if kind == "everything":
+            self._is_on_trial = dialect.version >= 2 and bool(edition.payloads.aspas)
         self.serial, ours = edition.serial, self.settings
         timers = Timers(ours.refresh_interval, ours.retry_interval, ours.expire_interval)
         end = dialect.end_of_data(session, edition.serial, timers)
@@ -154,8 +190,14 @@ class RouterConnection(GuardedConnection):
             return
         self._sending = None
         self._allow(2 * self.settings.expire_interval, "it has stopped asking")
+        _cancel(self._trial)
+        self._trial = self.reactor.callLater(_TRIAL_SECONDS, self._pass_trial)
         self._notify()
         self.read_events()
+
+    def _pass_trial(self) -> None:
+        self._is_on_trial = False
+        self._aspa_trouble.is_over(str(self.host))
 
     def _take_a_turn(self) -> None:
         if self.is_open and self._sending and not (self._is_paused or self._next_turn):
@@ -183,6 +225,15 @@ class RouterConnection(GuardedConnection):
         _cancel(self._deadline)
         self._deadline = self.reactor.callLater(seconds, self.end, Error.TRANSPORT_ERROR, complaint)
 
+    def send_away(self, code: Error, why: str) -> None:
+        """Just hang up, unless told otherwise: most routers drop all VRPs on these new codes."""
+        self._is_on_trial = False
+        if self.settings.announce_restart:
+            self.end(code, why)
+        elif self.is_open:
+            logger.info("router %s is sent away: %s", self.name, why)
+            self.close(why)
+
     def end(self, code: Error, why: str, culprit: bytes = b"") -> None:
         if not self.is_open:
             return
@@ -195,9 +246,14 @@ class RouterConnection(GuardedConnection):
         self.close(why)
 
     def on_closed(self, why: str) -> None:
-        self._sending = None
-        self.cache.observers.discard(self._notify)
-        for timer in (self._deadline, self._quiet_time, self._next_turn):
+        self._sending = self._waiting = None
+        if self._is_on_trial:
+            self._aspa_trouble.hung_up(str(self.host), self.reactor.seconds())
+        if why.startswith("TLS failed"):
+            hint = "; it has to show a certificate" if self.settings.tls_client_ca else ""
+            logger.warning("router %s is refused: %s%s", self.name, why, hint)
+        self.cache.observers.discard(self._on_change)
+        for timer in (self._deadline, self._quiet_time, self._next_turn, self._trial):
             _cancel(timer)
 
 

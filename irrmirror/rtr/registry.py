@@ -3,31 +3,37 @@
 from collections import defaultdict
 
 from irrmirror.query.catalog import Catalog
-from irrmirror.query.errors import NotReadyError
 from irrmirror.query.scope import Scope
 from irrmirror.rpki.payloads import Payloads, Vrp
+from irrmirror.rpsl.integrity import Integrity
 from irrmirror.rpsl.numbers import parse_prefix
+
+# A payload makes all else within it invalid, so a default route must not become one.
+SHORTEST = {32: 8, 128: 12}
 
 
 class RegistryPayloads:
     def __init__(self) -> None:
+        self.why_none = ""
         self._payloads = Payloads()
         self._prefixes: dict[str, list[str]] = {}  # of each origin, as the indexes have them
 
     def now(self, catalog: Catalog, scope: Scope) -> Payloads | None:
-        """It blocks. None while a source or the RPKI is missing."""
+        """Return the payloads, or None and leave the reason in `why_none`. It blocks."""
         present = catalog.present
-        try:
-            catalog.require_ready(scope)
-        except NotReadyError:
-            return None
         indexes = [present.indexes.get(name) for name in scope.sources]
-        if not (present.screen and present.screen.roas.payloads.vrps):
-            return None
-        found: defaultdict[str, list[str]] = defaultdict(list)
-        for index in indexes:
+        for name, index in zip(scope.sources, indexes, strict=True):
             if index is None or index.lineage is None:
+                self.why_none = f"{name} is not loaded yet"
                 return None
+        if not (present.screen and present.screen.roas.payloads.vrps):
+            self.why_none = "without RPKI data we cannot leave out the routes that it rejects"
+            return None
+        self.why_none = f"it has no route whose integrity is {scope.min_integrity} or better"
+        if Integrity.LEGACY not in scope.integrities:
+            self.why_none += '; today\'s registries need min_integrity = "legacy"'
+        found: defaultdict[str, list[str]] = defaultdict(list)
+        for index in filter(None, indexes):
             for kind, table in index.prefixes.items():
                 for origin in table if kind[1] in scope.integrities else ():
                     found[origin].append(present.screen.passing(index, kind, origin))
@@ -43,6 +49,8 @@ class RegistryPayloads:
                 old, new = (set(" ".join(each).split()) for each in (before, after))
                 for prefix in old ^ new:
                     span = parse_prefix(prefix)
+                    if span.length < SHORTEST[span.bits]:
+                        continue
                     record = Vrp(span, span.length, int(origin[2:])).record()
                     edits[prefix in new, span.bits == 128].append(record)
         self._payloads = Payloads(

@@ -1,28 +1,39 @@
 """The RTR listeners, the caches behind them, and the routers that are connected."""
 
+import logging
 from collections import Counter
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from twisted.internet.defer import Deferred
 
-from irrmirror.durable import signature
 from irrmirror.net.gate import Closing, Door, Host
 from irrmirror.net.guarded import Budget
 from irrmirror.net.threads import Reactor, Threads, sleep, wait_at_most
+from irrmirror.net.tls import is_certified
 from irrmirror.query.live import LiveQueries
+from irrmirror.query.notices import Notices
 from irrmirror.query.scope import Scope
 from irrmirror.rpki.payloads import Payloads
 from irrmirror.rpki.pdus import Error
 from irrmirror.rpki.roas import NO_ROAS
 from irrmirror.rpki.watching import LiveRoas
 from irrmirror.rpsl.integrity import Integrity
-from irrmirror.rtr.cache import Cache, new_session
+from irrmirror.rtr.aspa_trouble import AspaTrouble
+from irrmirror.rtr.cache import Cache, Edition
 from irrmirror.rtr.connection import RouterConnection
 from irrmirror.rtr.registry import RegistryPayloads
+from irrmirror.rtr.sessions import SessionFile
 from irrmirror.settings import RtrListener, Settings
+
+if TYPE_CHECKING:
+    from irrmirror.rtr.ssh import SshServer
+
+logger = logging.getLogger(__name__)
+
+STARTING_SECONDS = 30  # rtrlib waits twice as long for an answer
 
 Content = tuple[tuple[str, ...], str] | None  # sources and least integrity; None for the RPKI
 
@@ -33,42 +44,56 @@ def content_of(listener: RtrListener) -> Content:
     return tuple(listener.registry_sources), listener.min_integrity
 
 
-def _admission(listeners: Iterable[RtrListener]) -> dict[Path, object]:
-    """The files that say who may log in, each with what changes when it does."""
-    paths = (path for each in listeners for path in (each.ssh_authorized_keys, each.tls_client_ca))
-    return {path: signature(path) for path in paths if path}
+class _Listener(NamedTuple):
+    table: str
+    settings: RtrListener
+    ssh: "SshServer | None"
 
 
 class RtrServer:
-    def __init__(self, reactor: Reactor, roas: LiveRoas, thread: Threads) -> None:
+    def __init__(self, reactor: Reactor, roas: LiveRoas, thread: Threads, state_dir: Path) -> None:
         self.answers: Counter[str] = Counter()
         self._reactor = reactor
         self._roas = roas
         self._thread = thread
+        self._state_dir = state_dir
+        self._notices = Notices(state_dir)
+        self._aspa_trouble = AspaTrouble(self._notices)
         self._caches: dict[Content, Cache] = {}
         self._routers: dict[RouterConnection, None] = {}
-        self._admission: dict[Path, object] = {}
         self._news: Deferred[None] = Deferred()
         roas.observe(self._on_news)
         reactor.addSystemEventTrigger("before", "shutdown", self._say_goodbye)
 
     def doors(self, settings: Settings) -> list[Door]:
-        """Routers whose listener has changed are sent away, and come back under its new rules."""
-        listeners = {name: each for name, each in settings.rtr.all.items() if each.listen}
+        """Take up new settings. A router stays connected unless they shut it out."""
+        listeners = [_listener(*named) for named in settings.rtr.all.items() if named[1].listen]
+        contents = dict.fromkeys(content_of(listener.settings) for listener in listeners)
+        for gone in self._caches.keys() - contents.keys():
+            self._notices.withdraw(str(gone))
         self._caches = {
-            content: self._caches.get(content) or Cache(new_session(settings.node.state_dir))
-            for content in dict.fromkeys(map(content_of, listeners.values()))
+            content: self._caches.get(content) or self._start(content) for content in contents
         }
-        before, self._admission = self._admission, _admission(listeners.values())
         for router in self._connected():
-            files = router.settings.ssh_authorized_keys, router.settings.tls_client_ca
             if router.cache not in self._caches.values():
-                router.end(Error.CACHE_SHUTDOWN, "its listener has been taken away")
-            elif router.settings not in listeners.values():
-                router.end(Error.CACHE_RESTART, "the settings of its listener have changed")
-            elif any(before.get(path) != self._admission[path] for path in files if path):
-                router.end(Error.CACHE_RESTART, "it has to show its key again")
-        return [self._door(name, each) for name, each in listeners.items()]
+                router.send_away(Error.CACHE_SHUTDOWN, "its listener has been taken away")
+            elif listener := next((each for each in listeners if _admits(each, router)), None):
+                router.settings = listener.settings
+            else:
+                router.send_away(Error.CACHE_RESTART, "its listener no longer admits it as it is")
+        return list(map(self._door, listeners))
+
+    def _start(self, content: Content) -> Cache:
+        cache = SessionFile(self._state_dir, content).restore()
+        cache.is_starting = True
+        self._reactor.callLater(STARTING_SECONDS, _stop_waiting_for_data, cache)
+        if content:
+            logger.warning(
+                "registry_sources = %s is only for routers that keep it in a table of its own, as "
+                "BIRD can. Beside the RPKI's it makes invalid the routes that the registry lacks",
+                ", ".join(content[0]),
+            )
+        return cache
 
     @property
     def contents(self) -> list[Content]:
@@ -96,9 +121,13 @@ class RtrServer:
             await self._follow_registry(cache, content, queries)
         while True:
             news = self._news
-            await self._publish(cache, lambda: (self._roas.roas or NO_ROAS).payloads)
+            if self._roas.has_looked:
+                cache.publish(await self._next_edition(content, cache, self._rpki_payloads))
             while not news.called:
                 await wait_at_most(self._reactor, 3600, news)
+
+    def _rpki_payloads(self) -> Payloads:
+        return (self._roas.roas or NO_ROAS).payloads
 
     async def _follow_registry(
         self, cache: Cache, content: tuple[tuple[str, ...], str], queries: LiveQueries
@@ -106,15 +135,36 @@ class RtrServer:
         registry, catalog, seen = RegistryPayloads(), queries.catalog, None
         while True:
             began = self._reactor.seconds()
-            if catalog.present is not seen:
+            if (
+                catalog.present is not seen
+                and queries.is_indexed
+                and not catalog.present.awaits_roas
+            ):
                 seen = catalog.present
                 scope = Scope.of(catalog.settings, content[0], Integrity(content[1]))
-                await self._publish(cache, partial(registry.now, catalog, scope))
+                edition = await self._next_edition(
+                    content, cache, partial(registry.now, catalog, scope)
+                )
+                cache.why_no_data = registry.why_none
+                cache.publish(edition)
+                if edition:
+                    self._notices.withdraw(str(content))
+                else:
+                    subject = f"the listener for {', '.join(content[0])}"
+                    self._notices.post(str(content), f"{subject} has no data: {registry.why_none}")
             # Each look walks all origins, and must not take more than a share of the time.
             await sleep(self._reactor, min(60, 0.5 + 10 * (self._reactor.seconds() - began)))
 
-    async def _publish(self, cache: Cache, payloads: Callable[[], Payloads | None]) -> None:
-        cache.publish(await self._thread.run(lambda: cache.successor(payloads())))
+    async def _next_edition(
+        self, content: Content, cache: Cache, payloads: Callable[[], Payloads | None]
+    ) -> Edition | None:
+        def work() -> Edition | None:
+            edition = cache.successor(payloads())
+            if edition and edition.serial != (cache.edition and cache.edition.serial):
+                SessionFile(self._state_dir, content).save(cache.first_session, edition)
+            return edition
+
+        return await self._thread.run(work)
 
     def _connected(self) -> list[RouterConnection]:
         """Not those that have yet to log in over SSH."""
@@ -124,16 +174,15 @@ class RtrServer:
         news, self._news = self._news, Deferred()
         news.callback(None)
 
-    def _door(self, table: str, listener: RtrListener) -> Door:
-        cache, ssh = self._caches[content_of(listener)], None
+    def _door(self, named: _Listener) -> Door:
+        _, listener, ssh = named
+        cache = self._caches[content_of(listener)]
         budget = Budget(self._reactor, listener.message_timeout)
-        if listener.ssh_host_key:
-            from irrmirror.rtr.ssh import SshServer  # slow to import, and often not wanted
-
-            ssh = SshServer(listener, table)
 
         def admit(host: Host, name: str) -> Closing:
-            router = RouterConnection(host, name, listener, cache, budget, self.answers)
+            router = RouterConnection(
+                host, name, listener, cache, budget, self.answers, self._aspa_trouble
+            )
             self._routers[router] = None
             router.closed.addBoth(lambda _: self._routers.pop(router))
             return ssh.admit(router) if ssh else router
@@ -145,5 +194,44 @@ class RtrServer:
     def _say_goodbye(self) -> Awaitable[None] | None:
         """8210bis §8.5. We take it that whoever stops a node means to start it again."""
         for router in self._connected():
-            router.end(Error.CACHE_RESTART, "the node is stopping")
+            router.send_away(Error.CACHE_RESTART, "the node is stopping")
         return sleep(self._reactor, 0.1) if self._routers else None
+
+
+def _listener(table: str, settings: RtrListener) -> _Listener:
+    if not settings.ssh_host_key:
+        return _Listener(table, settings, None)
+    from irrmirror.rtr.ssh import SshServer  # slow to import, and often not wanted
+
+    return _Listener(table, settings, SshServer(settings, table))
+
+
+def _admits(listener: _Listener, router: RouterConnection) -> bool:
+    """Whether a connected router could have come in by a listener, and be served the same."""
+    old, new, dialect = router.settings, listener.settings, router.dialect
+    if not set(old.listen) & set(new.listen) or content_of(old) != content_of(new):
+        return False
+    if not any(router.host in network for network in new.allow):
+        return False
+    is_served_alike = dialect is None or (
+        dialect.version <= new.max_version
+        and (dialect.version < 2 or old.aspa_layout == new.aspa_layout)
+    )
+    if not is_served_alike or old.transport != new.transport:
+        return False
+    if _md5_keys(old, router.host) != _md5_keys(new, router.host):
+        return False
+    if listener.ssh:
+        return listener.ssh.admits(router.ssh_key)
+    if new.tls_client_ca:
+        return is_certified(router.transport, new.tls_client_ca, f"{listener.table}.tls_client_ca")
+    return True
+
+
+def _md5_keys(listener: RtrListener, host: Host) -> list[object]:
+    return [key for network, key in listener.md5_keys.items() if host in network]
+
+
+def _stop_waiting_for_data(cache: Cache) -> None:
+    if cache.is_starting:
+        cache.publish(None)

@@ -48,6 +48,9 @@ class SshServer(factory.SSHFactory):
     def getAuthorizedKeys(self, _user: bytes) -> list[keys.Key]:
         return self._admitted
 
+    def admits(self, key: bytes | None) -> bool:
+        return any(admitted.blob() == key for admitted in self._admitted)
+
     def requestAvatar(self, *_: object) -> tuple[Any, avatar.ConchUser, Callable[[], None]]:
         return IConchUser, avatar.ConchUser(), lambda: None
 
@@ -64,7 +67,7 @@ class _Transport(transport.SSHServerTransport):
     supportedCiphers = [b"aes256-ctr", b"aes192-ctr", b"aes128-ctr"]  # noqa: RUF012
     supportedMACs = [b"hmac-sha2-512", b"hmac-sha2-256", b"hmac-sha1"]  # noqa: RUF012
     supportedCompressions = [b"none"]  # noqa: RUF012
-    has_channel = False
+    has_channel = _is_dropped = False
     _unproven_bytes = 0
 
     def connectionMade(self) -> None:
@@ -96,21 +99,38 @@ class _Transport(transport.SSHServerTransport):
 
     def drop(self, why: str) -> None:
         logger.warning("router %s is refused: %s", self.router.name, why)
+        self._is_dropped = True
         self.transport.abortConnection()
 
     def connectionLost(self, reason: Any = connectionDone) -> None:
         if self.deadline.active():
             self.deadline.cancel()
+            if self.sessionID and not (self.router.ssh_key or self._is_dropped):
+                why = "it has shown no key from ssh_authorized_keys, and passwords are not taken"
+                logger.warning("router %s has not logged in: %s", self.router.name, why)
         super().connectionLost(reason)
         self.router.connectionLost(reason)
         self.closed.callback("it is closed")
 
 
 class _Login(userauth.SSHUserAuthServer):
+    _offered = b""
+
+    def auth_publickey(self, packet: bytes) -> Any:
+        self._offered = common.getNS(packet[1:], 2)[1]
+        return super().auth_publickey(packet)
+
+    def _cbFinishedAuth(self, result: Any) -> None:
+        self.transport.router.ssh_key = keys.Key.fromString(self._offered).blob()
+        super()._cbFinishedAuth(result)
+
     def _ebBadAuth(self, reason: Any) -> Any:
         if not reason.check(error.IgnoreAuthentication) and self.method != b"none":
             name = self.transport.router.name
-            logger.warning("router %s has tried a key that is not in ssh_authorized_keys", name)
+            what = "a key that is not in ssh_authorized_keys"
+            if self.method != b"publickey":
+                what = "a password or the like; only keys are taken"
+            logger.warning("router %s has tried %s", name, what)
         return super()._ebBadAuth(reason)
 
 

@@ -79,6 +79,8 @@ class RtrListener(ListenerSettings):
     refresh_interval: Annotated[int, Field(ge=1, le=86400)] = 3600  # RFC 8210 §6
     retry_interval: Annotated[int, Field(ge=1, le=7200)] = 600
     expire_interval: Annotated[int, Field(ge=600, le=172800)] = 7200
+    announce_restart: bool = False
+    tls_needs_certificate: bool = True
     ssh_host_key: values.FilePath | None = None
     ssh_authorized_keys: values.FilePath | None = None
     md5_keys: values.Md5Keys = {}
@@ -94,10 +96,13 @@ class RtrListener(ListenerSettings):
     def _makes_sense(self) -> Self:
         if self.expire_interval <= max(self.refresh_interval, self.retry_interval):
             raise ValueError("expire_interval has to exceed refresh_interval and retry_interval")
-        if self.tls_cert and not self.tls_client_ca:
+        if self.tls_cert and self.tls_needs_certificate and not self.tls_client_ca:
             raise ValueError(
-                "tls_cert needs tls_client_ca, since routers have to show certificates"
+                "tls_cert needs tls_client_ca, since routers have to show certificates; "
+                "or set tls_needs_certificate = false"
             )
+        if self.tls_client_ca and not self.tls_needs_certificate:
+            raise ValueError("with tls_needs_certificate = false, tls_client_ca has no use")
         if bool(self.ssh_host_key) != bool(self.ssh_authorized_keys):
             raise ValueError("ssh_host_key and ssh_authorized_keys need each other")
         if self.ssh_host_key and self.tls_cert:

@@ -110,7 +110,7 @@ class Wire:
         if has_data:
             self.publish("10.0.0.0/8-8 1")
         where = ip_address("127.0.0.1"), "test", RtrListener(**settings), self.cache
-        self.router = RouterConnection(*where, Budget(self.clock, 60), Counter())
+        self.router = RouterConnection(*where, Budget(self.clock, 60), Counter(), Mock())
         self.router.makeConnection(self.transport)
 
     def publish(self, *listed):
@@ -150,7 +150,7 @@ class Wire:
 def test_errors_quote_the_pdu_and_end_the_session(settings, first, query, version, code):
     wire = Wire(**settings)
     wire.exchange(first)
-    (error,) = wire.exchange(query)
+    (error,) = wire.exchange(query, seconds=2)  # after error 4 it may ask once more
     assert error[:4] == bytes([version, 10, 0, code])
     assert error[8 : 12 + len(query)] == len(query).to_bytes(4) + query
     assert int.from_bytes(error[12 + len(query) :][:4]) == len(error) - 16 - len(query) > 0

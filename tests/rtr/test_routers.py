@@ -1,13 +1,12 @@
 """A running node, and routers of ours and of other people's."""
 
 import json
-import os
 import socket
 import struct
 import subprocess
 import threading
 import time
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -15,7 +14,16 @@ import pytest
 from tests.support import needs
 from tests.support.certificates import write_certificate
 from tests.support.peer import PATIENCE, eventually, free_port
-from tests.support.routers import KEY, Router, aspa, pdu, roa, split, write_export
+from tests.support.routers import (
+    KEY,
+    aspa,
+    bird,
+    know_host,
+    pdu,
+    roa,
+    split,
+    ssh_keys,
+)
 from tests.support.site import irrmirror, toml
 from tests.support.upstream import route
 
@@ -23,13 +31,7 @@ A, B, C = "192.0.2.0/24-24 64500", "2001:db8::/32-48 64501", "198.51.100.0/24-25
 MANY = [f"{10 + (n >> 16)}.{n >> 8 & 255}.{n & 255}.0/24-24 1" for n in range(70_000)]
 
 
-@pytest.fixture
-def connect():
-    with ExitStack() as cleanup:
-        yield lambda *where, **how: cleanup.enter_context(closing(Router(*where, **how)))
-
-
-def test_from_no_data_through_changes_to_a_restart(new_cache, connect):
+def test_from_no_data_through_changes_to_a_stop(new_cache, connect):
     node = new_cache(rtr={"refresh_interval": 30}, tables=toml("[http]", {"listen": "127.0.0.1:0"}))
     node.start()
     routers = [connect(node.port_of("routers"), version) for version in (0, 1, 2)]
@@ -47,11 +49,7 @@ def test_from_no_data_through_changes_to_a_restart(new_cache, connect):
 
     routers[2].changes()
     node.stop()
-    assert routers[2].read()[:4] == b"\2\x0a\0\x0c"
-    node.publish(B)
-    again = connect(node.start().port_of("routers"), 0)
-    eventually(lambda: again.changes(routers[0].session, routers[0].serial) == pdu(0, 8))
-    assert (again.reset(), again.session in {e.session for e in routers}) == ([f"+{B}"], False)
+    assert routers[2].read() == b""  # BIRD and OpenBGPD would drop all on error 12
 
 
 def test_expired_payloads_go_with_an_alarm(new_cache, connect):
@@ -78,7 +76,7 @@ def test_a_higher_version_gets_its_error_before_the_end(new_cache, connect):
 
 
 def test_a_reload_keeps_sessions_unless_their_listener_goes(new_cache, connect):
-    node = new_cache(A).start()
+    node = new_cache(A, rtr={"announce_restart": True}).start()
     (router := connect(node.port_of("routers"))).load()
     assert "are reloaded" in node.reload()
     assert router.changes() == []
@@ -166,18 +164,6 @@ def test_tcp_md5(new_cache, connect):
     assert "md5_keys has no key for it" in node.log
 
 
-def ssh_keys(folder, *kinds):
-    for kind in kinds:
-        keygen = [needs("ssh-keygen"), "-q", "-N", "", "-t", kind.rstrip("2"), "-f", folder / kind]
-        subprocess.run([*keygen, *["-b", "2048"] * (kind == "rsa")], check=True)
-    (folder / "admitted").write_text("".join((folder / f"{k}.pub").read_text() for k in kinds[:2]))
-    return {"ssh_host_key": str(folder / "host"), "ssh_authorized_keys": str(folder / "admitted")}
-
-
-def know_host(folder, port):
-    (folder / "known").write_text(f"[127.0.0.1]:{port} {(folder / 'host.pub').read_text()}")
-
-
 def test_openssh_gets_the_subsystem_and_nothing_else(new_cache, tmp_path):
     node = new_cache(*MANY * 2, rtr=ssh_keys(tmp_path, "rsa", "ecdsa", "ecdsa2")).start()
     know_host(tmp_path, port := node.port_of("routers over SSH"))
@@ -208,28 +194,6 @@ def test_ssh_gives_strangers_little_time_and_room(new_cache, tmp_path):
                 stranger.sendall(data)
             eventually(lambda number=number: node.log.count("is refused") >= number)
     assert all(each in node.log for each in ("in time", "sends too much", "does not speak SSH"))
-
-
-@contextmanager
-def bird(folder, remote):
-    (folder / "bird.conf").write_text(
-        f"""log stderr all; router id 192.0.2.1; roa4 table r4; roa6 table r6;
-        protocol rpki {{ roa4 {{ table r4; }}; roa6 {{ table r6; }}; retry keep 1; {remote} }}"""
-    )
-    command = [needs("bird"), "-f", "-c", "bird.conf", "-s", "control"]
-    with subprocess.Popen(command, cwd=folder) as process:
-
-        def table():
-            show = ["birdc", "-s", "control", "show route table r4 table r6"]
-            lines = subprocess.run(show, cwd=folder, capture_output=True, text=True).stdout
-            return {
-                " ".join(e.split()[:2]).replace("AS", "") for e in lines.split("\n") if "/" in e
-            }
-
-        try:
-            yield table
-        finally:
-            process.terminate()
 
 
 @pytest.mark.parametrize("transport", ["tcp", "ssh"])
@@ -314,16 +278,3 @@ def test_our_dump_tells_a_faulty_cache_what_is_wrong(payloads, code):
         thread.join()
     assert (result.code, "breaks the protocol" in result.err) == (1, True)
     assert heard == [bytes([2, 10, 0, code])]
-
-
-def test_after_a_restart_the_last_good_data_serves_while_the_validator_hangs(
-    new_cache, upstream, connect
-):
-    write_export(file := upstream.folder / "vrps.json", A)
-    node = new_cache(rpki={"vrps": f"{upstream.url}/vrps.json", "refresh_interval": 0.01})
-    node.ok("validity", "192.0.2.0/24", "64500")
-    file.unlink()
-    os.mkfifo(file)  # which keeps the web server from answering
-    assert connect(node.start().port_of("routers")).load() == [f"+{A}"]
-    os.close(os.open(file, os.O_RDWR))
-    file.unlink()

@@ -3,9 +3,12 @@
 import json
 import socket
 import struct
+import subprocess
 from base64 import b64encode
+from contextlib import contextmanager
 from ipaddress import ip_network
 
+from tests.support import needs
 from tests.support.peer import PATIENCE, eventually
 
 KEY = {"asn": 64500, "ski": "AB" * 20, "pubkey": b64encode(bytes(91)).decode()}
@@ -90,3 +93,37 @@ class Router:
     def close(self):
         self._stream.close()
         self.socket.close()
+
+
+def ssh_keys(folder, *kinds):
+    for kind in kinds:
+        keygen = [needs("ssh-keygen"), "-q", "-N", "", "-t", kind.rstrip("2"), "-f", folder / kind]
+        subprocess.run([*keygen, *["-b", "2048"] * (kind == "rsa")], check=True)
+    (folder / "admitted").write_text("".join((folder / f"{k}.pub").read_text() for k in kinds[:2]))
+    return {"ssh_host_key": str(folder / "host"), "ssh_authorized_keys": str(folder / "admitted")}
+
+
+def know_host(folder, port):
+    (folder / "known").write_text(f"[127.0.0.1]:{port} {(folder / 'host.pub').read_text()}")
+
+
+@contextmanager
+def bird(folder, remote):
+    (folder / "bird.conf").write_text(
+        f"""log stderr all; router id 192.0.2.1; roa4 table r4; roa6 table r6;
+        protocol rpki {{ roa4 {{ table r4; }}; roa6 {{ table r6; }}; retry keep 1; {remote} }}"""
+    )
+    command = [needs("bird"), "-f", "-c", "bird.conf", "-s", "control"]
+    with subprocess.Popen(command, cwd=folder) as process:
+
+        def table():
+            show = ["birdc", "-s", "control", "show route table r4 table r6"]
+            lines = subprocess.run(show, cwd=folder, capture_output=True, text=True).stdout
+            return {
+                " ".join(e.split()[:2]).replace("AS", "") for e in lines.split("\n") if "/" in e
+            }
+
+        try:
+            yield table
+        finally:
+            process.terminate()

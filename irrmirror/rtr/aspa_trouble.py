@@ -1,0 +1,35 @@
+"""Notices a router that chokes on ASPAs, whose layout has changed between drafts."""
+
+from collections import Counter
+
+from irrmirror.query.notices import Notices
+
+# A tool may hang up after every answer too, but does not come back for more within minutes.
+_RECONNECTS, _WITHIN_SECONDS = 3, 1900
+
+
+class AspaTrouble:
+    def __init__(self, notices: Notices) -> None:
+        self._notices = notices
+        self._hang_ups: Counter[str] = Counter()
+        self._counted_since = 0.0
+
+    def complained(self, host: str) -> None:
+        self._notices.post(
+            f"aspa {host}",
+            f"router {host} gives up after it is sent ASPAs, and so may have no VRPs either. "
+            "For its listener, try the other aspa_layout, or set max_version = 1",
+        )
+
+    def hung_up(self, host: str, now: float) -> None:
+        """It has left at once, without a word."""
+        if now - self._counted_since > _WITHIN_SECONDS:
+            self._hang_ups.clear()
+            self._counted_since = now
+        self._hang_ups[host] += 1
+        if self._hang_ups[host] >= _RECONNECTS:
+            self.complained(host)
+
+    def is_over(self, host: str) -> None:
+        self._hang_ups.pop(host, None)
+        self._notices.withdraw(f"aspa {host}")
