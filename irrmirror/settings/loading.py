@@ -69,6 +69,13 @@ def _complaints(error: ValidationError) -> Iterator[str]:
 
 
 def _complaint(detail: ErrorDetails) -> str:
+    heading, given = ".".join(map(str, detail["loc"])), detail["input"]
+    if detail["type"] == "list_type" and f"[[{heading}]]" in TABLES:
+        return f"there can be several, so each has the heading [[{heading}]], with two brackets"
+    is_list_of_tables = isinstance(given, list) and given and isinstance(given[0], dict)
+    if detail["type"] in ("model_type", "dict_type") and is_list_of_tables:
+        name = ".NAME" if detail["type"] == "dict_type" else ""
+        return f"its heading is [{heading}{name}], with single brackets"
     if detail["type"] != "extra_forbidden":
         message = detail["msg"].removeprefix("Value error, ").removeprefix("Input ")
         return _WORDING.get(detail["type"], message)

@@ -70,7 +70,7 @@ class Nrtm4Settings(Table):
     private_key: values.FilePath | None = None
     next_private_key: values.FilePath | None = None
     interval: Seconds = 60
-    snapshot_interval: Annotated[float, Field(gt=0, le=86400)] = 4 * 3600
+    snapshot_interval: Annotated[float, Field(gt=0, le=86400), values.AsDuration] = 4 * 3600
 
 
 class CountersignerSettings(Table):
@@ -146,8 +146,9 @@ class SourceSettings(Table):
     timestamp_window: Seconds | None = None
     commit_confirmations: Annotated[int, Field(ge=0, le=100)] = 1
     commit_timeout: Seconds = 60
-    refresh_interval: Annotated[float, Field(gt=0, le=15 * DAY)] = 7 * DAY  # RFC 5011 §2.3
-    catch_up_wait: Annotated[float, Field(ge=0, le=86400)] = 15
+    # RFC 5011 §2.3 sets the upper bound.
+    refresh_interval: Annotated[float, Field(gt=0, le=15 * DAY), values.AsDuration] = 7 * DAY
+    catch_up_wait: Annotated[float, Field(ge=0, le=86400), values.AsDuration] = 15
 
     @property
     def is_ordinary(self) -> bool:

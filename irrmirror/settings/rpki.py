@@ -42,7 +42,7 @@ class RpkiSettings(Table):
     private_networks: values.Networks = []
     tls_ca: values.FilePath | None = None
     fetch_timeout: Seconds = 600
-    fallback_after: Annotated[float, Field(ge=0, le=7 * DAY)] = 1800
+    fallback_after: Annotated[float, Field(ge=0, le=7 * DAY), values.AsDuration] = 1800
     max_repository_size: Annotated[int, Field(gt=0)] = 2 << 30
     max_objects: Count = 2_000_000
     max_object_size: Count = 16 << 20
@@ -76,9 +76,10 @@ class RpkiSettings(Table):
 class RtrListener(ListenerSettings):
     max_version: Annotated[int, Field(ge=0, le=2)] = 2
     aspa_layout: Literal["8210bis-26", "8210bis-09"] = "8210bis-26"
-    refresh_interval: Annotated[int, Field(ge=1, le=86400)] = 3600  # RFC 8210 §6
-    retry_interval: Annotated[int, Field(ge=1, le=7200)] = 600
-    expire_interval: Annotated[int, Field(ge=600, le=172800)] = 7200
+    # The bounds of these three are those of RFC 8210 §6.
+    refresh_interval: Annotated[int, Field(ge=1, le=86400), values.AsDuration] = 3600
+    retry_interval: Annotated[int, Field(ge=1, le=7200), values.AsDuration] = 600
+    expire_interval: Annotated[int, Field(ge=600, le=172800), values.AsDuration] = 7200
     announce_restart: bool = False
     tls_needs_certificate: bool = True
     ssh_host_key: values.FilePath | None = None

@@ -7,7 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 from irrmirror.settings import values
 
 DAY = 86400
-Seconds = Annotated[float, Field(gt=0, le=366 * DAY)]
+Seconds = Annotated[float, Field(gt=0, le=366 * DAY), values.AsDuration]
 Count = Annotated[int, Field(gt=0, lt=2**31)]
 
 

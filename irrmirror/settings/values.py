@@ -23,6 +23,8 @@ Network = IPv4Network | IPv6Network
 
 _ADDRESS = re.compile(r"(?:\[([^\]]+)\]|([A-Za-z0-9_](?:\.?[\w-]){0,252}\.?)):([0-9]{1,5})", re.A)
 _CAN_BE_PRIVATE = ("person", "role", "organisation", "irt", "domain", "poem", "poetic-form")
+_DURATION_PART = re.compile(r"([0-9]{1,10}(?:\.[0-9]{1,6})?) ?(s|min|m|h|d|w) ?", re.A)
+_SECONDS_IN = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400, "w": 7 * 86400}
 _FINGERPRINT = re.compile(r"[0-9A-F]{40}|[0-9A-F]{64}")
 
 
@@ -49,15 +51,33 @@ def _text(value: object) -> str:
     return value.strip()
 
 
+def _seconds(value: object) -> object:
+    """Turn text such as "5m" or "1h30m" into seconds. A number is left as it is."""
+    if not isinstance(value, str):
+        return value
+    text = value.strip()
+    text += "s" if text[-1:].isdigit() and text.replace(".", "").isdigit() else ""
+    if not text or len(text) > 60 or _DURATION_PART.sub("", text):
+        raise ValueError(f'{quoted(value)} is not a number of seconds, or a duration such as "5m"')
+    seconds = sum(float(count) * _SECONDS_IN[unit] for count, unit in _DURATION_PART.findall(text))
+    return int(seconds) if seconds == int(seconds) else seconds
+
+
+def _address(value: object, example_host: str) -> Address:
+    if re.fullmatch(r":?[0-9]{1,5}", port := str(value).strip()):
+        raise ValueError(f'a port alone is not enough; write "{example_host}:{port.lstrip(":")}"')
+    return Address.parse(_text(value))
+
+
 def _peer_address(value: object) -> Address:
-    address = Address.parse(_text(value))
+    address = _address(value, "HOST")
     if address.port == 0:
         raise ValueError("port 0 cannot be dialled")
     return address
 
 
 def _listen_address(value: object) -> Address:
-    address = Address.parse(_text(value))
+    address = _address(value, "127.0.0.1")
     if address.host == "localhost":
         return Address("127.0.0.1", address.port)
     try:
@@ -164,10 +184,11 @@ def _md5_key(value: object) -> SecretBytes:
 
 
 def _listed(value: object) -> object:
-    return [value] if isinstance(value, str) else value
+    return [value] if isinstance(value, str | int) else value
 
 
 OneOrMore = BeforeValidator(_listed)
+AsDuration = BeforeValidator(_seconds)
 PeerAddress = Annotated[Address, PlainValidator(_peer_address)]
 ListenAddresses = Annotated[list[Annotated[Address, PlainValidator(_listen_address)]], OneOrMore]
 Networks = Annotated[list[Annotated[Network, PlainValidator(_network)]], OneOrMore]

@@ -58,6 +58,16 @@ def test_defaults_are_safe_and_paths_start_at_the_file(load, tmp_path, encoding)
         (NODE + "[rtr]\nregistry_sources = 'A'", "registry_sources: A is not a configured"),
         (NODE + f"[rtr.md5_keys]\n'::1' = '{'x' * 81}'", "::1: should be at most 80 bytes"),
         (NODE + "[rpki]\nvrps = 'a'\n[sources.rpki]", "that name stands for the ROAs"),
+        (NODE + "[whois]\nlisten = 8043", 'port alone is not enough; write "127.0.0.1:8043"'),
+        (NODE + "[http]\nlisten = ':80'", 'port alone is not enough; write "127.0.0.1:80"'),
+        (NODE + "[sources.A]\nnrtm3 = 43", 'write "HOST:43"'),
+        (NODE + "[peering.peers]\naddress = 'a:1'", "[[peering.peers]], with two brackets"),
+        (NODE + "[whois.views]\nat = '2020-01-01'", "[[whois.views]], with two brackets"),
+        (NODE + "[[whois]]\nlisten = '[::1]:1'", "[whois], with single brackets"),
+        (NODE + "[[sources]]\nkeys = 'a'", "[sources.NAME], with single brackets"),
+        (NODE + "[sources.A]\npoll_interval = '5 moons'", 'or a duration such as "5m"'),
+        (NODE + "[sources.A]\npoll_interval = '1h30'", 'or a duration such as "5m"'),
+        (NODE + "[sources.A]\nrefresh_interval = '16d'", "less than or equal to 1296000"),
         (NODE + "[sources.A]\n[sources.a]", "sources: two tables name one source"),
     ],
     ids=lambda value: value[-30:],
@@ -78,6 +88,18 @@ def test_addresses_are_written_as_they_are_read(text):
 def test_the_commented_examples_are_valid(load, template):
     text = re.sub(r"^# (?=\[|\w+ = )", "", Path(template).read_text(), flags=re.MULTILINE)
     assert load(text).sources
+
+
+@pytest.mark.parametrize(
+    ("text", "seconds"), [("5m", 300), ("1h 30m", 5400), ("0.5h", 1800), ("90", 90), ("2 min", 120)]
+)
+def test_a_duration_can_have_units(load, text, seconds):
+    tables = f"[rtr]\nretry_interval = '{text}'\n[sources.A]\npoll_interval = '{text}'\n"
+    settings = load(f"{NODE}{tables}catch_up_wait = '{text}'")
+    source = settings.sources["A"]
+    assert [source.poll_interval, source.catch_up_wait, settings.rtr.retry_interval] == [
+        seconds
+    ] * 3
 
 
 def test_every_setting_is_documented():
