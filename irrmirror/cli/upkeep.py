@@ -40,9 +40,12 @@ def prune(
 
 
 def back_up(settings: Settings, path: Path) -> None:
+    replaces_a_file = path.exists()
     with open_database(settings) as database:
         positions = backup.back_up(database, settings.node.state_dir, path)
     print(f"Wrote {path}, with {_listed(positions)}.")
+    if replaces_a_file:
+        print("It has replaced the file that was there.")
     print("The settings, the files that they name and the GnuPG keyring are not in it.")
 
 

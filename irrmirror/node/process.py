@@ -20,6 +20,7 @@ from irrmirror.node.assembly import Node
 from irrmirror.node.parts import Task
 from irrmirror.replication.opening import open_replicator
 from irrmirror.settings import Settings
+from irrmirror.store.serve_lock import ServeLock
 
 logger = logging.getLogger(__name__)
 
@@ -30,7 +31,7 @@ def serve(settings: Settings, on_reload: Callable[[Settings], None]) -> None:
         resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 65536)), hard))
     early: list[object] = []
     signal.signal(signal.SIGHUP, lambda *_: early.append(None))
-    with _node(settings) as node:
+    with ServeLock(settings.node.state_dir) as lock, _node(settings) as node:
 
         async def reload() -> None:
             if await node.reload():
@@ -41,6 +42,7 @@ def serve(settings: Settings, on_reload: Callable[[Settings], None]) -> None:
 
         async def main() -> None:
             await node.start()
+            lock.has_started()
             signal.signal(signal.SIGHUP, on_hang_up)
             _tell_systemd("READY=1")
             if early:
