@@ -71,7 +71,7 @@ def submit(
 def mail(settings: Settings) -> None:
     message = sys.stdin.buffer.read(MAX_MESSAGE_BYTES + 1)
     try:
-        reply = reply_to(message, own_port(settings.submit), settings.mail)
+        reply = reply_to(message, own_port(settings), settings.mail)
     except TemporaryError as error:
         print(f"irrmirror: {error}", file=sys.stderr)
         sys.exit(EXIT_TRY_AGAIN)
@@ -107,7 +107,7 @@ def _signed(settings: Callable[[], Settings], draft: Draft, signing: Signing) ->
 def _port(settings: Callable[[], Settings], sending: Sending) -> SubmitPort:
     if sending.to is None:
         try:
-            return own_port(settings().submit)
+            return own_port(settings())
         except UsageError as error:
             raise UsageError(f"{error}\nto submit to another node, use --to HOST:PORT") from None
     try:

@@ -100,7 +100,8 @@ def schema_of(class_name: str) -> Schema:
 def key_of(obj: RpslObject) -> _Key:
     """An object's key, and the numbers that it stands for if its class has a hierarchy."""
     if not obj.class_name:
-        raise RpslError("it does not begin with an attribute")
+        hint = "; is it indented?" if obj.text[:1] in (b" ", b"\t") else ""
+        raise RpslError(f"it does not begin with an attribute{hint}")
     schema = schema_of(obj.class_name)
     value = obj.require(schema.key_attribute)
     if bits := ROUTE_BITS.get(schema.key_kind):

@@ -48,6 +48,8 @@ def check_strictly(obj: RpslObject) -> None:
 
 def _check_attribute(attribute: Attribute, schema: Schema, seen: set[str]) -> None:
     name = attribute.name
+    if name == "rpki-ov-state":
+        raise RpslError("whois adds this line to its answers; leave it out")
     if not name or attribute.text[len(name)] != ord(":"):
         raise RpslError("this is neither an attribute nor a continuation")
     occurs = schema.attributes.get(name)

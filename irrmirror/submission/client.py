@@ -11,19 +11,20 @@ from pathlib import Path
 from irrmirror.errors import IrrmirrorError, TemporaryError, UsageError
 from irrmirror.rpsl.errors import RpslError
 from irrmirror.rpsl.objects import RpslObject
-from irrmirror.settings import Address, ListenerSettings
+from irrmirror.settings import Address, Settings
+from irrmirror.store.serve_lock import is_starting
 from irrmirror.wire.submit import Confirmation, Submit, read_confirmation, write_submit
 from irrmirror.wire.values import MAX_FRAME_BYTES
 
 CONNECT_SECONDS, ANSWER_SECONDS = 20, 600
-STARTING_SECONDS = 8
+LAUNCH_SECONDS = 8  # for a node that has just been run to say that it is starting
 
 
 @dataclass(frozen=True, slots=True)
 class SubmitPort:
     address: Address
     tls: ssl.SSLContext | None = None
-    starting_seconds: float = 0  # how long a refusal may mean that the node is still starting
+    state_dir: Path | None = None  # of a node on this machine, which is awaited while it starts
 
     def confirmations(self, submit: Submit) -> Iterator[tuple[Confirmation, RpslObject]]:
         """The first, and after `held` the final one, for whoever cares to wait for it."""
@@ -49,16 +50,31 @@ class SubmitPort:
 
     def _connect(self) -> socket.socket:
         host, port = self.address.host, self.address.port
-        deadline = time.monotonic() + self.starting_seconds
+        began = time.monotonic()
         while True:
+            was_starting = self.state_dir is not None and is_starting(self.state_dir)
             try:
                 connection = socket.create_connection((host, port), CONNECT_SECONDS)
                 break
             except ConnectionRefusedError:
-                if time.monotonic() >= deadline:
+                patience = ANSWER_SECONDS if was_starting else LAUNCH_SECONDS
+                if self.state_dir is None or time.monotonic() - began > patience:
                     raise
                 time.sleep(0.2)
-        return self.tls.wrap_socket(connection, server_hostname=host) if self.tls else connection
+        return self._secured(connection, self.tls) if self.tls else connection
+
+    def _secured(self, connection: socket.socket, tls: ssl.SSLContext) -> socket.socket:
+        try:
+            return tls.wrap_socket(connection, server_hostname=self.address.host)
+        except ssl.SSLCertVerificationError:
+            raise
+        except OSError as error:
+            if "ALERT" in str(error):  # it does speak TLS
+                raise
+            raise TemporaryError(
+                f"{self.address} does not answer in TLS. If it is a plain port, leave out --tls; "
+                "or else this address may be missing from its allow list"
+            ) from None
 
 
 def _next_meta_object(stream: BufferedIOBase) -> RpslObject:
@@ -89,16 +105,17 @@ def tls_context(
     return context
 
 
-def own_port(listener: ListenerSettings) -> SubmitPort:
-    """The submit port of the node that these settings describe."""
+def own_port(settings: Settings) -> SubmitPort:
+    """Return the submit port of the node that these settings describe."""
+    listener, state_dir = settings.submit, settings.node.state_dir
     if not listener.listen:
         raise UsageError("submit.listen: this node takes no submissions")
     host, port = listener.listen[0].host, listener.listen[0].port
     address = Address({"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host), port)
     if listener.tls_cert is None:
-        return SubmitPort(address, None, STARTING_SECONDS)
+        return SubmitPort(address, None, state_dir)
     # We know its very certificate, so neither the name nor the issuer matters.
     context = tls_context(listener.tls_cert, listener.tls_cert, listener.tls_key)
     context.check_hostname = False
     context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
-    return SubmitPort(address, context, STARTING_SECONDS)
+    return SubmitPort(address, context, state_dir)

@@ -1,5 +1,6 @@
 """From a file of objects to a submitted text: timestamped, signed, and with its passwords last."""
 
+import re
 from dataclasses import dataclass, replace
 from datetime import datetime
 
@@ -11,6 +12,9 @@ from irrmirror.textfile import unmarked
 from irrmirror.wire.body import read_body
 from irrmirror.wire.values import REPOSITORY_NAME
 from irrmirror.wire.writers import meta_object, signature_attribute
+
+_TIMESTAMP = re.compile(rb"(?im)^timestamp:")
+_ADDED_BY_WHOIS = re.compile(rb"(?im)^rpki-ov-state:.*\n|\AA[0-9]+\n|^C\n\Z")
 
 
 @dataclass(frozen=True, slots=True, repr=False)
@@ -31,7 +35,10 @@ class Draft:
 
 def read_draft(data: bytes, now: datetime) -> Draft:
     """A text that has a timestamp keeps it, and its signatures, so that another can be added."""
-    separated = separate_passwords(unmarked(data).replace(b"\r\n", b"\n").rstrip() + b"\n")
+    text = _unindented(unmarked(data).replace(b"\r\n", b"\n").rstrip() + b"\n")
+    if not _TIMESTAMP.search(text):  # or a signature may cover it as it is
+        text = _ADDED_BY_WHOIS.sub(b"", text)
+    separated = separate_passwords(text)
     body = read_body(separated.text)
     if not body.objects:
         raise IrrmirrorError("it holds no object")
@@ -49,3 +56,13 @@ def read_draft(data: bytes, now: datetime) -> Draft:
         tuple(each.text for each in body.signatures),
         tuple(separated.passwords),
     )
+
+
+def _unindented(text: bytes) -> bytes:
+    """Take off the margin that all lines have, as text copied from a manual or a mail does."""
+    lines = text.split(b"\n")
+    filled = [line for line in lines if line.strip()]
+    margin = filled[0].removesuffix(filled[0].lstrip(b" \t")) if filled else b""
+    if not margin or not all(line.startswith(margin) for line in filled):
+        return text
+    return b"\n".join(line.removeprefix(margin) if line.strip() else b"" for line in lines)

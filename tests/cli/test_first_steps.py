@@ -1,6 +1,17 @@
 """What a new operator meets in the first hour."""
 
 import signal
+import subprocess
+import textwrap
+
+import psycopg
+import pytest
+
+from tests.support.peer import eventually, free_port
+from tests.support.routers import write_export
+from tests.support.site import COMMAND, irrmirror, toml
+
+PASSWORD = "password: password\n"
 
 
 def test_a_second_serve_on_one_folder_is_refused_and_the_first_goes_on(new_registry):
@@ -11,11 +22,67 @@ def test_a_second_serve_on_one_folder_is_refused_and_the_first_goes_on(new_regis
     assert (
         f"already serving from {node.folder}/state, as process {node.process.pid}" in second.stderr
     )
-    assert b"AS1" in node.whois("!iAS-X")
+    assert "AS1" in node.whois("!iAS-X")
     node.stop(signal.SIGKILL)
-    assert b"AS1" in node.start().whois("!iAS-X")
+    assert "AS1" in node.start().whois("!iAS-X")
 
 
 def test_backup_says_when_it_replaces_a_file(site, tmp_path):
     assert "replaced" not in site.ok("backup", tmp_path / "backup")
     assert "replaced the file" in site.ok("backup", tmp_path / "backup")
+
+
+@pytest.fixture
+def origin(new_origin, live, tmp_path):
+    write_export(tmp_path / "vrps.json", "192.0.2.0/24-24 64500")
+    tables = toml("[whois]", {"listen": "127.0.0.1:0"})
+    tables += toml("[rpki]", {"vrps": str(tmp_path / "vrps.json")})
+    return new_origin(
+        live, submit={"listen": f"127.0.0.1:{free_port()}"}, tables=tables
+    ).bootstrap()
+
+
+def test_submit_waits_for_as_long_as_the_node_is_starting(origin, live, tmp_path):
+    (tmp_path / "route").write_text(live.route(mnt_by="MAINT-PW") + PASSWORD)
+    with psycopg.connect(origin.node["database_url"]) as obstacle:
+        obstacle.execute("LOCK TABLE sources")
+        with (origin.folder / "node.log").open("ab") as log:
+            origin.process = origin.launch([COMMAND, "-c", origin.config, "serve"], stderr=log)
+        eventually((origin.folder / "state/serve.lock").exists)
+        command = [COMMAND, "-c", origin.config, "submit", tmp_path / "route"]
+        submitter = subprocess.Popen(command, stdout=subprocess.DEVNULL)
+        with pytest.raises(subprocess.TimeoutExpired):
+            submitter.wait(12)
+    assert submitter.wait(60) == 0
+
+
+def test_submit_takes_text_as_people_paste_it(origin, live, tmp_path):
+    def submit(text):
+        (tmp_path / "pasted").write_text(text)
+        origin.ok("submit", tmp_path / "pasted")
+        return origin.show()
+
+    origin.start()
+    route = live.route(mnt_by="MAINT-PW") + "remarks: one\n  two\n"
+    assert submit(textwrap.indent(f"\n{route}\n{PASSWORD}", "    ")) == route
+    for query, word in (("192.0.2.0/24", "three"), ("!r192.0.2.0/24", "four")):
+        answer = origin.whois("!sALPHA", query).removeprefix("C\n")
+        assert "rpki-ov-state" in answer
+        route = route.replace("one", f"one {word}")
+        pasted = answer.replace("one", f"one {word}").replace("remarks:", f"{PASSWORD}remarks:")
+        assert submit(pasted) == route
+
+
+def test_the_port_names_what_is_wrong_with_pasted_text(origin, live):
+    for text, cause in (
+        (live.route() + "rpki-ov-state: valid\n", "whois adds this line"),
+        (textwrap.indent(live.route(), "  "), "indented"),
+    ):
+        assert cause in origin.decide(live.submitted(text)).reason
+
+
+def test_tls_to_a_plain_port_is_named(origin, live, tmp_path):
+    (tmp_path / "route").write_text(live.route(mnt_by="MAINT-PW") + PASSWORD)
+    to = f"127.0.0.1:{origin.start().port_of('submissions')}"
+    result = irrmirror("submit", tmp_path / "route", "--tls", "--to", to)
+    assert (result.code, "leave out --tls" in result.err) == (1, True)
