@@ -5,16 +5,16 @@ import socket
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime, timedelta
-from enum import IntEnum
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from irrmirror.errors import IrrmirrorError
 from irrmirror.net.tls import expiry_of
+from irrmirror.node.check_results import Level, Result, judge_expiry, judge_status, trusted_keys
 from irrmirror.node.preflight import preflight
 from irrmirror.query.status import whole_status
 from irrmirror.replication.opening import open_database, open_signer
-from irrmirror.rpsl.times import format_iso, parse_moment
+from irrmirror.rpsl.times import format_iso
 from irrmirror.settings import PeerSettings, Settings
 from irrmirror.store import Connection, log, sources
 from irrmirror.store.database import server_time
@@ -24,33 +24,8 @@ from irrmirror.wire.framing import Decoder
 from irrmirror.wire.values import FramingError
 from irrmirror.wire.writers import write
 
-NOTICE_OF_EXPIRY = timedelta(days=14)
 CLOCK_TOLERANCE = timedelta(seconds=30)  # beyond it, heartbeats are discarded
 LOW_SPACE_BYTES, NO_SPACE_BYTES = 2 << 30, 200 << 20
-
-
-class Level(IntEnum):
-    """The exit statuses of monitoring plug-ins."""
-
-    OK = 0
-    WARNING = 1
-    CRITICAL = 2
-    UNKNOWN = 3
-
-
-class Result(NamedTuple):
-    level: Level
-    subject: str
-    text: str
-
-
-_STATES = {
-    "current": Level.OK,
-    "behind": Level.OK,  # for a moment at a time; a lasting gap has a notice, or ends in expiry
-    "empty": Level.WARNING,
-    "waiting": Level.WARNING,
-    "failing": Level.WARNING,
-}
 
 
 class Checkup:
@@ -83,14 +58,7 @@ class Checkup:
         for table, listener in self._settings.listeners.items():
             if listener.tls_cert:
                 expires = expiry_of(listener.tls_cert, f"{table}.tls_cert")
-                yield from self._expiry(f"{table}.tls_cert", expires, Level.CRITICAL)
-
-    def _expiry(self, what: str, expires: datetime, when_past: Level) -> Iterator[Result]:
-        if expires < self._now + NOTICE_OF_EXPIRY:
-            level, verb = (
-                (when_past, "expired") if expires < self._now else (Level.WARNING, "expires")
-            )
-            yield Result(level, "keys", f"{what} {verb} at {format_iso(expires)}")
+                yield from judge_expiry(f"{table}.tls_cert", expires, self._now)
 
     def _stored(self) -> Iterator[Result]:
         with open_database(self._settings) as database, database.reading() as connection:
@@ -107,26 +75,7 @@ class Checkup:
         for name, status in self.status["sources"].items():
             yield from self._keys(name, status)
             yield from self._dependencies(name)
-            is_stuck = status["state"] == "behind" and status["held"] and status["expired"]
-            level = (
-                Level.CRITICAL
-                if is_stuck or status["expired"]
-                else _STATES.get(status["state"], Level.CRITICAL)
-            )
-            if status["alarms"] or status["held"] or status["warnings"]:
-                level = max(level, Level.WARNING)
-            said = "; ".join([f"{status['state']} at {status['sequence']}", *status["notices"]])
-            yield Result(level, name, said)
-        for notice in self.status["queries"]["notices"]:
-            yield Result(
-                Level.CRITICAL if self.status["node"]["running"] else Level.WARNING,
-                "queries",
-                notice,
-            )
-        yield from (Result(Level.WARNING, "RTR", text) for text in self.status["rtr"]["notices"])
-        if rpki := self.status["rpki"]:
-            said = "; ".join([f"{rpki['state']} with {rpki['vrps']:,} VRPs", *rpki["notices"]])
-            yield Result(_STATES.get(rpki["state"], Level.CRITICAL), "RPKI", said)
+        yield from judge_status(self.status, self._now)
 
     def _rpki_inputs(self) -> Iterator[Result]:
         if not (rpki := self._settings.rpki):
@@ -166,14 +115,11 @@ class Checkup:
         if signer:
             yield Result(Level.OK, "keys", "node.signing_key signs")
             if expires := signer.certificate.keys[0].expires:
-                yield from self._expiry("node.signing_key", expires, Level.CRITICAL)
+                yield from judge_expiry("node.signing_key", expires, self._now)
 
     def _keys(self, name: str, status: dict[str, Any]) -> Iterator[Result]:
         source = self._settings.sources[name]
-        trusted = [key for key in status["keys"] if key["state"] in ("Valid", "Missing")]
-        if trusted and all(key["expires"] for key in trusted):
-            last = parse_moment(max(key["expires"] for key in trusted))
-            yield from self._expiry(f"the last key of {name}", last, Level.CRITICAL)
+        trusted = trusted_keys(status)
         own = self._settings.node.signing_key
         if source.authoritative and any(
             k["fingerprint"] == own and k not in trusted for k in status["keys"]

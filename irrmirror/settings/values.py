@@ -41,6 +41,10 @@ class Address:
                 return cls(match[2] or str(IPv6Address(match[1])), int(match[3]))
         raise ValueError(f'{quoted(text)} is not of the form "host:8000" or "[::1]:8000"')
 
+    def on_this_machine(self) -> "Address":
+        """Return where a local client reaches a listener with this address."""
+        return Address({"0.0.0.0": "127.0.0.1", "::": "::1"}.get(self.host, self.host), self.port)
+
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 

@@ -110,12 +110,18 @@ def own_port(settings: Settings) -> SubmitPort:
     listener, state_dir = settings.submit, settings.node.state_dir
     if not listener.listen:
         raise UsageError("submit.listen: this node takes no submissions")
-    host, port = listener.listen[0].host, listener.listen[0].port
-    address = Address({"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host), port)
+    address = listener.listen[0].on_this_machine()
     if listener.tls_cert is None:
         return SubmitPort(address, None, state_dir)
-    # We know its very certificate, so neither the name nor the issuer matters.
-    context = tls_context(listener.tls_cert, listener.tls_cert, listener.tls_key)
+    context = pinned_context(listener.tls_cert, listener.tls_cert, listener.tls_key)
+    return SubmitPort(address, context, state_dir)
+
+
+def pinned_context(
+    theirs: Path, certificate: Path | None = None, key: Path | None = None
+) -> ssl.SSLContext:
+    """Trust a server's very certificate, so that neither its name nor its issuer matters."""
+    context = tls_context(theirs, certificate, key)
     context.check_hostname = False
     context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
-    return SubmitPort(address, context, state_dir)
+    return context

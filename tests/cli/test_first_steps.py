@@ -1,8 +1,12 @@
 """What a new operator meets in the first hour."""
 
+import os
+import pwd
 import signal
 import subprocess
+import tempfile
 import textwrap
+from pathlib import Path
 
 import psycopg
 import pytest
@@ -86,3 +90,36 @@ def test_tls_to_a_plain_port_is_named(origin, live, tmp_path):
     to = f"127.0.0.1:{origin.start().port_of('submissions')}"
     result = irrmirror("submit", tmp_path / "route", "--tls", "--to", to)
     assert (result.code, "leave out --tls" in result.err) == (1, True)
+
+
+def check_as_nobody(site, *options):
+    os.seteuid(pwd.getpwnam("nobody").pw_uid)
+    try:
+        result = site.run("check", *options)
+    finally:
+        os.seteuid(0)
+    return result.code, result.out
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="needs root")
+def test_check_as_a_monitoring_user(new_registry):
+    node = new_registry(toml("[http]", {"listen": f"127.0.0.1:{free_port()}"}))
+    node.load("as-set: AS-X\nmembers: AS1\nsource: TEST\n")
+    node.start().ok("check", "--url", node.url)  # which also imports all, while we may
+    code, said = check_as_nobody(node)
+    assert (code, "may not read" in said, "--url" in said) == (3, True, True)
+    assert check_as_nobody(node, "--url", node.url)[0] == 0
+
+    with tempfile.TemporaryDirectory() as public:
+        Path(public).chmod(0o755)
+        node.config, node.node["state_dir"] = Path(public, "toml"), str(node.folder / "state")
+        node.configure()
+        node.config.chmod(0o644)
+        code, said = check_as_nobody(node)
+        assert (code, "TEST: current" in said, "TEST_objects=1" in said) == (0, True, True)
+        node.stop()
+        assert check_as_nobody(node)[0] == 2
+        node.tables = ""
+        node.configure()
+        code, said = check_as_nobody(node)
+        assert (code, "may not open" in said) == (3, True)

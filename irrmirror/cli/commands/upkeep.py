@@ -30,6 +30,9 @@ def check(
     timeout: Annotated[
         float, typer.Option(metavar="SECONDS", min=0.1, max=600, help="For each peer.")
     ] = 5,
+    url: Annotated[
+        str | None, option("--url", "URL", "Ask the node's HTTP port, and read no file.")
+    ] = None,
 ) -> None:
     """Test settings, keys, database, clock, sources and peers.
 
@@ -37,7 +40,7 @@ def check(
     """
     from irrmirror.cli import checking
 
-    checking.check(context.obj, running, timeout)
+    checking.check(context.obj, running, timeout, url)
 
 
 @app.command()
