@@ -4,6 +4,7 @@ import re
 import shutil
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from string import Template
 
@@ -79,16 +80,22 @@ def create(config: Path, plan: Plan) -> None:
                 name, plan.email, host, plan.port + 1, key, maintainer_key or key, root
             )
             _fill(config, charter, plan)
-        following = _FOLLOWING.substitute(name=name, address=address, depends_on=depends_on)
-        _write_companions(folder, charter, following)
+        following = partial(_FOLLOWING.substitute, name=name, depends_on=depends_on)
+        _write_companions(folder, charter, following(address=f"127.0.0.1:{plan.port}"))
         undo.pop_all()
 
     print(f"{name} is founded, with the key {fingerprint}.")
     print(
         f"Its settings are in {config}, and its own objects are maintained by {charter.maintainer}."
     )
-    print(f"\nA mirror needs {folder / name}.asc and these lines, as in {folder / 'mirror'}:\n")
-    print(following, end="")
+    print(f"\nA mirror needs {folder / name}.asc and these lines:\n")
+    print(following(address=address))
+    print(f"One for this machine is ready to run in {folder / 'mirror'}.")
+    if address.host not in ("127.0.0.1", "localhost"):
+        print(
+            f"\nIt listens only on 127.0.0.1 so far. Before others can reach {address}, change "
+            f"listen and allow\nunder [peering] and [submit] in {config}."
+        )
     if plan.dumps:
         print(f"\nIt also has to import the snapshot in {folder / 'snapshot'}.")
     if root:

@@ -11,6 +11,7 @@ from irrmirror.errors import IrrmirrorError, UsageError
 from irrmirror.net.gate import Door, Gates
 from irrmirror.net.threads import Reactor, Threads, sleep
 from irrmirror.node import chores
+from irrmirror.node.advice import surprises
 from irrmirror.node.parts import Part, Parts, Plan
 from irrmirror.node.preflight import check_rpki, preflight
 from irrmirror.nrtm.follower import Follower, LoggingWatcher
@@ -72,6 +73,7 @@ class Node:
         self._desks: dict[str, Desk] = {}
         self._originator = Originator(replicator)
         self._queries: LiveQueries | None = None
+        self._surprises: list[str] = []
         self._pools: dict[str, Threads] = {}
         self._roas = LiveRoas(reactor)
         self._rtr = RtrServer(reactor, self._roas, self._threads("rtr", 2), settings.node.state_dir)
@@ -151,6 +153,10 @@ class Node:
         joining.remember(settings, states, bool(refresher and refresher.has_had_payloads))
 
     async def _arrange(self) -> None:
+        told, self._surprises = self._surprises, list(surprises(self.settings))
+        for surprise in self._surprises:
+            if surprise not in told and not self._is_standby:
+                logger.warning("%s", surprise)
         doors = [] if self._is_standby else self._doors_for_changes()
         doors += self._doors_for_queries() + self._rtr.doors(self.settings)
         self.parts.arrange(self._plans())

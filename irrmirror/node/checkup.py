@@ -147,6 +147,10 @@ class Checkup:
 
     def _peers(self) -> Iterator[Result]:
         peers = self._settings.peering.peers
+        is_repository = any(source.authoritative for source in self._settings.sources.values())
+        if is_repository and not (peers or self._settings.peering.listen):
+            text = "it is not set and there are no peers, so no mirror hears of this repository"
+            yield Result(Level.WARNING, "peering.listen", text)
         with ThreadPoolExecutor(16) as pool:
             faults = list(pool.map(self._fault_of, peers))
         for peer, fault in zip(peers, faults, strict=True):

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import tempfile
 import textwrap
+import tomllib
 from pathlib import Path
 
 import psycopg
@@ -123,3 +124,27 @@ def test_check_as_a_monitoring_user(new_registry):
         node.configure()
         code, said = check_as_nobody(node)
         assert (code, "may not open" in said) == (3, True)
+
+
+def test_init_opens_no_port_for_peers(tmp_path):
+    assert irrmirror("-c", tmp_path / "toml", "init").code == 0
+    written = tomllib.loads((tmp_path / "toml").read_text())
+    assert [table for table in written if "listen" in written[table]] == ["whois", "http"]
+
+
+def test_the_log_says_once_that_the_rpki_widens_filters(new_cache):
+    node = new_cache("192.0.2.0/24-24 64500").start()
+    node.reload()
+    assert node.log.count("filters also get each ROA's prefix") == 1
+    chosen = new_cache(tables=toml("[query]", {"default_sources": ["TEST", "RPKI"]})).start()
+    assert "filters also get" not in chosen.log
+
+
+def test_a_promoted_mirror_is_told_that_nobody_can_reach_it(new_site, live, signing_as):
+    site = new_site(live, peering={"listen": None}, depends_on=[]).bootstrap().start()
+    site.node |= signing_as(live.key)
+    site.configure(authoritative=True)
+    site.reload()
+    assert "peering.listen is not set" in site.log
+    assert "submit.listen is not set" in site.log
+    assert "WARNING: peering.listen" in site.run("check").out

@@ -178,7 +178,11 @@ def test_five_commands_from_nothing_to_a_route_on_a_mirror(home):
         )
 
     port = str(free_port())
-    assert run("repo", "repository", "create", "EXAMPLE", "--port", port).returncode == 0
+    create = "repository", "create", "EXAMPLE", "--port", port, "--host", "irr.example.net"
+    said = run("repo", *create, capture_output=True, check=True).stdout
+    assert f'address = "irr.example.net:{port}"' in said
+    assert "listens only on 127.0.0.1" in said
+    assert "example.net" not in (home / "repo/mirror/irrmirror.toml").read_text()
     nodes = [
         run(each, "serve", how=subprocess.Popen, stderr=subprocess.PIPE)
         for each in ("repo", "repo/mirror")
