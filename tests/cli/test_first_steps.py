@@ -2,6 +2,7 @@
 
 import os
 import pwd
+import re
 import signal
 import subprocess
 import tempfile
@@ -11,7 +12,9 @@ from pathlib import Path
 
 import psycopg
 import pytest
+import typer
 
+from irrmirror.cli.commands import app
 from tests.support.peer import eventually, free_port
 from tests.support.routers import write_export
 from tests.support.site import COMMAND, irrmirror, toml
@@ -148,3 +151,13 @@ def test_a_promoted_mirror_is_told_that_nobody_can_reach_it(new_site, live, sign
     assert "peering.listen is not set" in site.log
     assert "submit.listen is not set" in site.log
     assert "WARNING: peering.listen" in site.run("check").out
+
+
+def test_help_lists_every_command_by_task_and_cuts_none_short():
+    commands = typer.main.get_command(app).commands
+    text = irrmirror("--help").out
+    assert sorted(re.findall(r"(?m)^  ([a-z]+)  +[A-Z]", text)) == sorted(commands)
+    assert re.search(r"\nBuild filters:\n  expand ", text)
+    groups = [name for name, command in commands.items() if hasattr(command, "commands")]
+    for page in (text, *(irrmirror(name, "--help").out for name in groups)):
+        assert not re.search(r"(?m)^  [a-z]+  .*\.\.\.$", page)

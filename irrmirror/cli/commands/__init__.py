@@ -7,8 +7,10 @@ import typer
 
 from irrmirror import __version__
 from irrmirror.cli.commands import data, keys, mirror, queries, repository, routers, upkeep
+from irrmirror.cli.commands.help import CommandsByTask
 
 app = typer.Typer(
+    cls=CommandsByTask,
     help="An Internet Routing Registry mirror that checks: it floods signed RFC 2769 transactions "
     "and re-checks the authorization of each. It also validates the RPKI, and feeds routers.",
     epilog="Exit status: 0 done, 1 failed or not found, 2 wrong usage or settings.",

@@ -13,12 +13,13 @@ from irrmirror.cli.commands.arguments import (
     sequence_option,
     settings_of,
 )
+from irrmirror.cli.commands.help import command_group
 
 app = typer.Typer()
-snapshot = typer.Typer(help="Import and export snapshots.", no_args_is_help=True)
+snapshot = command_group("Import and export snapshots.")
 app.add_typer(snapshot, name="snapshot")
 
-source_app = typer.Typer(help="Add, list, reload and remove sources.", no_args_is_help=True)
+source_app = command_group("Add, list, reload and remove sources.")
 app.add_typer(source_app, name="source")
 
 Force = Annotated[bool, flag("--force", "Even if it deletes a large share of the source.")]

@@ -13,9 +13,10 @@ from irrmirror.cli.commands.arguments import (
     option,
     settings_of,
 )
+from irrmirror.cli.commands.help import command_group
 
 app = typer.Typer()
-keys = typer.Typer(help="See and change which keys speak for a repository.", no_args_is_help=True)
+keys = command_group("See and change which keys speak for a repository.")
 app.add_typer(keys, name="keys")
 
 KeyOrFile = Annotated[str, typer.Argument(metavar="KEY", help="A full fingerprint, or a key file.")]

@@ -8,11 +8,10 @@ import typer
 
 from irrmirror.cli.commands.arguments import SourceName, flag, option, settings_of
 from irrmirror.cli.commands.data import Vouch
+from irrmirror.cli.commands.help import command_group
 
 app = typer.Typer()
-repository = typer.Typer(
-    help="Found a repository, or confirm a restored one.", no_args_is_help=True
-)
+repository = command_group("Found a repository, or confirm a restored one.")
 app.add_typer(repository, name="repository")
 
 

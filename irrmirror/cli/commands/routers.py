@@ -7,11 +7,12 @@ from typing import Annotated
 import typer
 
 from irrmirror.cli.commands.arguments import AsJson, flag, option, settings_of
+from irrmirror.cli.commands.help import command_group
 
 app = typer.Typer()
-rtr = typer.Typer(help="Speak the RPKI-to-Router protocol.", no_args_is_help=True)
+rtr = command_group("Speak the RPKI-to-Router protocol.")
 app.add_typer(rtr, name="rtr")
-relying = typer.Typer(help="Validate the RPKI, or one of its files.", no_args_is_help=True)
+relying = command_group("Validate the RPKI, or one of its files.")
 app.add_typer(relying, name="rpki")
 
 At = Annotated[str | None, option("--at", "TIME", "Judge as of then, not now.")]

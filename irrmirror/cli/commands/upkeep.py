@@ -15,9 +15,10 @@ from irrmirror.cli.commands.arguments import (
     sequence_option,
     settings_of,
 )
+from irrmirror.cli.commands.help import command_group
 
 app = typer.Typer()
-evidence = typer.Typer(help="Prove a fork or a failure to a third party.", no_args_is_help=True)
+evidence = command_group("Prove a fork or a failure to a third party.")
 app.add_typer(evidence, name="evidence")
 
 File = Annotated[Path, typer.Argument(metavar="FILE")]
