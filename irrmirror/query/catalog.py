@@ -30,6 +30,7 @@ class Present:
     has_had_roas: bool = False
     awaits_roas: bool = False
     late: frozenset[str] = frozenset()
+    abandoned: frozenset[str] = frozenset()  # added and removed again, and never loaded
 
     def screen_for(self, scope: Scope) -> Screen | None:
         """The RPKI's past is not kept, so it has no say in that of the registries."""
@@ -70,9 +71,19 @@ class Catalog:
                     else Screen(roas or NO_ROAS, excluded)
                 )
         late = joining.late_sources(settings, states)
+        before = self.present
+        unloaded = {n for n, s in before.states.items() if n in before.late and not s.started}
+        abandoned = before.abandoned.union(unloaded).difference(states)
         self.present = Present(
-            Roster(states, self.present.states), indexes, screen, bool(roas), awaits, late
+            Roster(states, before.states), indexes, screen, bool(roas), awaits, late, abandoned
         )
+
+    def without_abandoned(self, scope: Scope) -> Scope:
+        """Let a session go on after a source that had no part in its answers has been removed."""
+        abandoned = self.present.abandoned.difference(self.settings.sources)
+        if not scope.is_usual or abandoned.isdisjoint(scope.selected):
+            return scope
+        return replace(scope, selected=tuple(n for n in scope.selected if n not in abandoned))
 
     def pinned(self, scope: Scope, pin: str | datetime | dict[str, int]) -> Scope:
         wanted = parse_pin(pin, scope) if isinstance(pin, str) else pin
@@ -120,7 +131,9 @@ class Catalog:
         """Raise unless an answer would have all that the query asks for."""
         states = (present := self.present).states
         if gone := [name for name in scope.sources if name not in states]:
-            raise NotReadyError(f"{gone[0]} is no longer a source")
+            will_pass = gone[0] in self.settings.sources or gone[0] in present.abandoned
+            error = NotReadyError if will_pass else NeverLoadedError
+            raise error(f"{gone[0]} is no longer a source")
         if screen := present.screen_for(scope):
             is_late = PSEUDO_SOURCE in present.late
             is_needed = scope.has_roas and not (is_late and scope.is_usual and scope.sources)

@@ -35,6 +35,7 @@ class Session(Conversation):
         is_command = line.startswith("!")
         if "\0" in line:
             return Reply.error("Queries may not contain null bytes")
+        self.scope = self.catalog.without_abandoned(self.scope)
         if self._usual_moment:
             try:
                 self.scope = self.catalog.pinned(self.scope, self._usual_moment)

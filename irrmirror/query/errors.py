@@ -10,7 +10,7 @@ class NotReadyError(IrrmirrorError):
 
 
 class NeverLoadedError(NotReadyError):
-    """A source is named that nothing is being fetched for, so waiting would not help."""
+    """A source is named that is gone, or that nothing is fetched for. Waiting would not help."""
 
 
 class NotFoundError(QueryError):

@@ -1,7 +1,9 @@
 """What bgpq4, irrtoolset and people really ask."""
 
 import json
+import socket
 import subprocess
+import time
 
 import pytest
 
@@ -46,6 +48,30 @@ def test_what_is_added_to_a_node_that_answers_joins_once_it_is_loaded(
     else:
         write_export(tmp_path / "vrps.json", "10.0.2.0/24 64500")
     eventually(lambda: bgpq4(node, "AS64500") == ["10.0.1.0/24", "10.0.2.0/24"])
+
+
+@pytest.mark.parametrize("has_data", [False, True])
+def test_a_session_outlives_the_removal_of_a_source_only_if_it_had_no_data(new_registry, has_data):
+    node = new_registry()
+    node.load(route(1))
+    usual = node.start().tables
+    node.tables += unreachable("NEW")
+    node.configure()
+    node.reload()
+    if has_data:
+        node.load(route(2, source="NEW"), source="NEW")
+    with socket.create_connection(("127.0.0.1", node.port_of("whois clients")), 20) as client:
+        client.sendall(b"!!\n!nme\n")
+        assert client.recv(99) == b"C\n"
+        node.tables = usual
+        node.configure()
+        node.reload()
+        eventually(
+            lambda: "NEW" not in node.whois("!s-lc") and "10.0.2" not in node.whois("!gAS64500")
+        )
+        time.sleep(0.5)
+        client.sendall(b"!gAS64500\n")
+        assert client.recv(99) == (b"" if has_data else b"A12\n10.0.1.0/24\nC\n")
 
 
 def test_while_queries_wait_that_is_said_with_the_way_out(new_registry):
