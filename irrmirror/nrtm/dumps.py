@@ -160,6 +160,8 @@ class Dumps:
                 _check_is_no_step_back(
                     upstream, serial, later.reached if later else serial, modified
                 )
+                if all("://" in location for location in locations):
+                    _check_is_no_stale_copy(upstream, serial, modified)
             _check_end_mark(upstream, files, force)
             steps = (lambda: later.steps(recorder)) if later else tuple
             loaded = load_dump(recorder, files, serial, registry.watcher, force, steps)
@@ -210,6 +212,15 @@ def _check_is_no_step_back(
         raise _NotYetError(
             NeedsForceError(f"the dump would take us back from serial {ours} to {reached}")
         )
+
+
+def _check_is_no_stale_copy(upstream: Upstream, serial: int | None, modified: float | None) -> None:
+    """Behind one name, one machine may have the new serial while another has an old dump."""
+    if modified is None or upstream.dump_modified is None or upstream.loaded_at is None:
+        return
+    says_it_is_older = serial is not None and serial < (upstream.dump_serial or 0)
+    if not says_it_is_older and modified < int(min(upstream.dump_modified, upstream.loaded_at)):
+        raise _NotYetError(NeedsForceError("the dump's file is older than the one that we have"))
 
 
 def _check_end_mark(upstream: Upstream, files: list[Unpacked], force: bool) -> None:

@@ -198,7 +198,8 @@ class Refresher:
                 new.validators, new.lifetime = fetched.validators, fetched.lifetime
                 new.modified_at = fetched.modified and min(fetched.modified, time.time())
             if fetched and (fetched.digest != status.digest or not export.exists()):
-                self._build(new, incoming, fetched.digest, may_be_stale)
+                not_before = status.generated_at if is_known and "://" in location else None
+                self._build(new, incoming, fetched.digest, may_be_stale, not_before)
                 incoming.replace(export)
                 new.digest = fetched.digest
             elif new.expired and new.dated != status.dated:
@@ -225,10 +226,22 @@ class Refresher:
     def _lifetime(self, status: Status) -> float:
         return min(self.settings.max_age, status.lifetime or math.inf)
 
-    def _build(self, status: Status, path: Path, digest: str, may_be_stale: bool = True) -> None:
+    def _build(
+        self,
+        status: Status,
+        path: Path,
+        digest: str,
+        may_be_stale: bool = True,
+        not_before: float | None = None,
+    ) -> None:
         found, roas = Collection(time.time()), NO_ROAS
         dated = status.modified_at or status.read_at or found.now
         generated_at = read_export(path, found, dated, self._lifetime(status))
+        # One that is stale outright is taken, so that its age raises the alarm.
+        if generated_at and found.now - self.settings.max_age < generated_at < min(
+            not_before or 0, found.now
+        ):
+            raise ExportError("it is older than the last one from there")
         if not may_be_stale:
             count = sum(map(len, found.vrps.values()))
             self._refuse_if_stale(generated_at or dated, found.expired, count)

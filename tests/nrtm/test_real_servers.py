@@ -218,3 +218,16 @@ def test_a_key_from_a_url_is_fetched_once_and_pinned(new_registry, upstream):
     assert upstream.requests.count(("/key.pem", 200)) == 1
     node.ok("source", "reload", "TEST", "--force")
     assert node.follow() is None
+
+
+def test_an_old_dump_beside_a_new_serial_takes_nobody_back(new_registry, upstream):
+    node = new_registry(**upstream.dumps)
+    upstream.publish_dump(10, route(1), route(2))
+    node.follow()
+    upstream.publish_dump(20, route(1))
+    os.utime(upstream.folder / "test.db", (time.time() - 86400,) * 2)
+    node.follow()
+    assert "older than the one that we have" in node.run("source", "reload", "TEST").err
+    assert node.objects() == [route(1), route(2)]
+    upstream.publish_dump(20, route(3))
+    assert node.ok("source", "reload", "TEST") and node.objects() == [route(3)]

@@ -1,5 +1,6 @@
 """Other validators' files, other caches, and lists of them."""
 
+import itertools
 import json
 import os
 import time
@@ -117,3 +118,20 @@ def test_a_cache_fed_by_another(new_cache, way):
     assert len(eventually(are_alike).splitlines()) == 3
     upper.publish(B)
     eventually(lambda: are_alike() == "2001:db8::/32-48 AS64501\n")
+
+
+def test_a_stale_copy_of_a_validators_file_takes_nobody_back(upstream, tmp_path):
+    table = {"vrps": f"{upstream.url}/vrps.json", "refresh_interval": 0.001}
+    refresher = Refresher(RpkiSettings.model_validate(table), tmp_path / "rpki")
+
+    def count_after(hours_ago, *roas):
+        built = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(time.time() - 3600 * hours_ago))
+        write_export(upstream.folder / "vrps.json", *roas, metadata={"buildtime": built})
+        os.utime(upstream.folder / "vrps.json", (next(ticks),) * 2)
+        time.sleep(0.01)
+        return refresher.current().payloads.vrps
+
+    ticks = itertools.count(int(time.time()) - 100)
+    assert [count_after(1, A, B), count_after(2, A)] == [2, 2]
+    assert "older than the last" in refresher.report()["error"]
+    assert count_after(0, A) == 1
