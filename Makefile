@@ -23,6 +23,7 @@ faults: .venv/installed-dev
 	$(PIP) -e '.[fuzz]'
 	$(BIN)/python -m faults $(ARGS) adversary
 	$(BIN)/python -m faults $(ARGS) mesh
+	$(BIN)/python -m faults $(ARGS) services
 	$(BIN)/python -m faults $(ARGS) rogues
 	$(BIN)/python -m faults $(ARGS) fuzzing
 

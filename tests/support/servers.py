@@ -14,7 +14,7 @@ from pyftpdlib.servers import FTPServer
 
 
 @contextmanager
-def scripted(answer, host="127.0.0.1", port=0):
+def scripted(answer, host="127.0.0.1", port=0, is_one_line=False):
     """Yields a port. `answer` gets each request's head, as text, and its socket."""
 
     class Handler(socketserver.StreamRequestHandler):
@@ -23,7 +23,8 @@ def scripted(answer, host="127.0.0.1", port=0):
         def handle(self):
             with suppress(OSError):
                 lines = iter(lambda: self.rfile.readline().rstrip(), b"")
-                answer(b"\n".join(lines).decode("latin-1"), self.request)
+                head = next(lines, b"") if is_one_line else b"\n".join(lines)
+                answer(head.decode("latin-1"), self.request)
 
     with socketserver.ThreadingTCPServer((host, port), Handler) as server:
         server.daemon_threads, server.block_on_close = True, False
