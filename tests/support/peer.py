@@ -1,7 +1,9 @@
 """The other end of a peering connection, on a plain socket."""
 
+import atexit
 import gzip
 import re
+import secrets
 import socket
 import threading
 import time
@@ -28,9 +30,18 @@ def ask(port, *queries):
 
 
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    """Below the ports that the kernel hands out, and claimed against other test processes."""
+    while True:
+        port, claim = 20_000 + secrets.randbelow(12_000), socket.socket(socket.AF_UNIX)
+        try:
+            claim.bind(f"\0irrmirror-tests-{port}")
+            with socket.socket() as probe:
+                probe.bind(("127.0.0.1", port))
+        except OSError:
+            claim.close()
+        else:
+            atexit.register(claim.close)
+            return port
 
 
 def request(source="ALPHA", begin=None, end=None, kind="request"):
