@@ -10,7 +10,8 @@ from typing import Any
 from irrmirror.rpsl.errors import RpslError
 from irrmirror.rpsl.times import parse_moment
 
-_HEADER = re.compile(r"""(?im)^(?:"?uri"?[,;\t])? *"?asn"? *([,;\t]).*prefix""")
+# A line that names a prefix and has the column ASN. The group is the first delimiter.
+_HEADER = re.compile(r'(?im)^(?=.*prefix)(?=(?:.*[,;\t])? *"?asn"? *[,;\t\r\n])[^,;\t\n]*([,;\t])')
 _COLUMNS = {
     "asn": "asn",
     "prefix": "prefix",
@@ -35,7 +36,7 @@ def is_csv(text: str) -> bool:
 
 def rows(text: str) -> Iterator[dict[str, Any]]:
     """Yield each row under the names that the JSON has."""
-    header = _HEADER.search(text)
+    header = _HEADER.search(text[:4096])
     assert header
     reader = csv.reader(io.StringIO(text[header.start() :], newline=None), delimiter=header[1])
     try:

@@ -135,3 +135,8 @@ def test_a_stale_copy_of_a_validators_file_takes_nobody_back(upstream, tmp_path)
     assert [count_after(1, A, B), count_after(2, A)] == [2, 2]
     assert "older than the last" in refresher.report()["error"]
     assert count_after(0, A) == 1
+
+
+def test_csv_columns_in_any_order(path):
+    path.write_text("Max Length;IP Prefix;ASN\n25;192.0.2.0/24;AS64500\n")
+    assert read(path)[0] == [A]
