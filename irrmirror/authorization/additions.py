@@ -11,13 +11,13 @@ from irrmirror.authorization.findings import Finding, Refused, all_of, any_of, r
 from irrmirror.authorization.hierarchy import AS_CLASSES, INETNUM_OF, POINTER, Hierarchy, searching
 from irrmirror.authorization.maintainers import Maintainers
 from irrmirror.authorization.mnt_by import MntByRules
-from irrmirror.authorization.past import Name, Version
 from irrmirror.errors import quoted
 from irrmirror.rpsl.errors import RpslError
 from irrmirror.rpsl.keys import ObjectId
 from irrmirror.rpsl.numbers import Span, is_as_number, parse_as_number
 from irrmirror.rpsl.rights import parse_mnt_routes
 from irrmirror.rpsl.schema import CLASSES
+from irrmirror.rpsl.versions import Name, Version
 
 _ALLOCATED = ("ALLOCATED", "ASSIGNED")
 _NUMBERED = (*AS_CLASSES, *INETNUM_OF, *INETNUM_OF.values())

@@ -4,9 +4,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import StrEnum
 
-from irrmirror.authorization.past import Past, Version
+from irrmirror.authorization.past import Past
 from irrmirror.rpsl.keys import ObjectId
 from irrmirror.rpsl.records import Record
+from irrmirror.rpsl.versions import Version
 
 
 class Operation(StrEnum):

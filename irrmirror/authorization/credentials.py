@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from irrmirror.authorization.findings import Refused
-from irrmirror.authorization.past import Name
+from irrmirror.rpsl.versions import Name
 from irrmirror.trust.certificates import Certificate
 from irrmirror.trust.packets import OpenPgpError
 from irrmirror.trust.verification import Signature, Unverified, Verified, Verifier, read_signatures

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from itertools import islice
 from typing import NamedTuple
 
-from irrmirror.authorization.past import Name, Version
 from irrmirror.rpsl.integrity import Integrity, lowest
+from irrmirror.rpsl.versions import Name, Version
 
 
 class Grant(NamedTuple):

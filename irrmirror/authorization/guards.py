@@ -11,10 +11,11 @@ from irrmirror.authorization.changes import Change, Operation
 from irrmirror.authorization.findings import Allowed, Finding, Refused, all_of, some
 from irrmirror.authorization.hierarchy import AS_CLASSES, delegates
 from irrmirror.authorization.maintainers import Maintainers, owners_of
-from irrmirror.authorization.past import Name, Past, Version, View
+from irrmirror.authorization.past import Past
 from irrmirror.authorization.reclaim import Autonomy, Lenders, may_take_autonomy
 from irrmirror.rpsl.keys import ObjectId, upper
 from irrmirror.rpsl.schema import SET_CLASS_OF
+from irrmirror.rpsl.versions import Name, Version, View
 
 # For each class that can be delegated, the classes over which the delegate gains a say.
 _DELEGATED_WITH = {

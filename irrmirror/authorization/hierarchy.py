@@ -10,11 +10,12 @@ from enum import Enum, auto
 from typing import TypeVar
 
 from irrmirror.authorization.findings import Finding, Refused, some, unchecked
-from irrmirror.authorization.past import Past, Version, View
+from irrmirror.authorization.past import Past
 from irrmirror.errors import printable
 from irrmirror.rpsl.integrity import rank
 from irrmirror.rpsl.keys import ObjectId, upper
 from irrmirror.rpsl.numbers import Span
+from irrmirror.rpsl.versions import Version, View
 
 ROOT = "ROOT"
 AS_CLASSES = ("as-block", "aut-num")

@@ -19,12 +19,13 @@ from irrmirror.authorization.findings import (
     resting_on,
     unchecked,
 )
-from irrmirror.authorization.past import Name, Past, Version
+from irrmirror.authorization.past import Past
 from irrmirror.errors import quoted
 from irrmirror.rpsl import auth
 from irrmirror.rpsl.errors import RpslError
 from irrmirror.rpsl.keys import ObjectId, parse_key
 from irrmirror.rpsl.records import reference
+from irrmirror.rpsl.versions import Name, Version
 from irrmirror.trust.certificates import read_certificate
 from irrmirror.trust.packets import OpenPgpError, key_ids
 from irrmirror.trust.verification import Verified

@@ -6,8 +6,8 @@ from dataclasses import replace
 from irrmirror.authorization.changes import Change
 from irrmirror.authorization.findings import Allowed, Finding, Refused, resting_on
 from irrmirror.authorization.maintainers import Maintainers, owners_of
-from irrmirror.authorization.past import Name, Version, names
 from irrmirror.rpsl.integrity import Integrity
+from irrmirror.rpsl.versions import Name, Version, names
 
 
 class MntByRules:

@@ -8,9 +8,10 @@ from collections.abc import Iterator
 
 from irrmirror.authorization.findings import Allowed, Finding, Refused
 from irrmirror.authorization.maintainers import Maintainers, owners_of
-from irrmirror.authorization.past import Past, Version, View
+from irrmirror.authorization.past import Past
 from irrmirror.rpsl.keys import ObjectId
 from irrmirror.rpsl.records import reference
+from irrmirror.rpsl.versions import Version, View
 
 # The attributes through which an object of each class is given rights.
 _NAMED_IN = {

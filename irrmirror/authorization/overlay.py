@@ -7,10 +7,10 @@ from datetime import datetime
 from heapq import merge
 from operator import attrgetter
 
-from irrmirror.authorization.past import Version, View
 from irrmirror.rpsl.keys import ObjectId
 from irrmirror.rpsl.numbers import Span
 from irrmirror.rpsl.records import Record, references
+from irrmirror.rpsl.versions import Version, View
 
 _by_id = attrgetter("id")
 

@@ -7,10 +7,11 @@ from itertools import takewhile
 from irrmirror.authorization.findings import Allowed, Finding, Refused, all_of, any_of, resting_on
 from irrmirror.authorization.hierarchy import INETNUM_OF, Hierarchy, Start, delegates
 from irrmirror.authorization.maintainers import Maintainers
-from irrmirror.authorization.past import Past, Version, View
+from irrmirror.authorization.past import Past
 from irrmirror.rpsl.errors import RpslError
 from irrmirror.rpsl.numbers import PrefixRange
 from irrmirror.rpsl.rights import parse_reclaim
+from irrmirror.rpsl.versions import Version, View
 
 # The classes that a reclaim in each class reaches.
 _BELOW = {

@@ -4,12 +4,13 @@ from datetime import datetime, timedelta
 
 from irrmirror.authorization.findings import Allowed, Finding, Refused
 from irrmirror.authorization.maintainers import Maintainers
-from irrmirror.authorization.past import Name, Past, Version
+from irrmirror.authorization.past import Past
 from irrmirror.rpsl import auth
 from irrmirror.rpsl.errors import RpslError
 from irrmirror.rpsl.integrity import rank
 from irrmirror.rpsl.objects import RpslObject
 from irrmirror.rpsl.times import parse_date
+from irrmirror.rpsl.versions import Name, Version
 
 OVERRIDE_PERIOD = timedelta(days=60)
 BY_OVERRIDE = "its referral-by, by auth-override"

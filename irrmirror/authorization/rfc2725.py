@@ -11,9 +11,10 @@ from irrmirror.authorization.findings import Allowed, Finding, Refused, all_of, 
 from irrmirror.authorization.hierarchy import POINTER, ROOT, Hierarchy, Start
 from irrmirror.authorization.maintainers import Maintainers, owners_of
 from irrmirror.authorization.mnt_by import MntByRules
-from irrmirror.authorization.past import Past, Version, View
+from irrmirror.authorization.past import Past
 from irrmirror.authorization.reclaim import Lenders
 from irrmirror.rpsl.integrity import Integrity
+from irrmirror.rpsl.versions import Version, View
 
 _NO_MNT_BY = Refused("mnt-by is mandatory")  # §9.1
 

@@ -8,7 +8,7 @@ from datetime import timedelta
 from irrmirror.authorization.changes import Change, changes_of
 from irrmirror.authorization.findings import Allowed, Refused
 from irrmirror.authorization.overrides import HANDLE_KEYS
-from irrmirror.authorization.past import Past, View
+from irrmirror.authorization.past import Past
 from irrmirror.authorization.statements import MOST_AGE, MOST_LEAD
 from irrmirror.origination.generated import assign_handles, completed
 from irrmirror.origination.house_rules import HouseRules
@@ -34,6 +34,7 @@ from irrmirror.rpsl.integrity import Integrity, rank
 from irrmirror.rpsl.objects import RpslObject
 from irrmirror.rpsl.records import Record
 from irrmirror.rpsl.times import format_iso
+from irrmirror.rpsl.versions import View
 from irrmirror.store import Connection, private, versions
 from irrmirror.store.held import Signed
 from irrmirror.store.log import Outcome

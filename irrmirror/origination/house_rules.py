@@ -12,11 +12,12 @@ from irrmirror.authorization.credentials import Credentials
 from irrmirror.authorization.maintainers import Maintainers, owners_of
 from irrmirror.authorization.names import references_to
 from irrmirror.authorization.overlay import Overlay
-from irrmirror.authorization.past import Past, Version, View
+from irrmirror.authorization.past import Past
 from irrmirror.origination.submission import RefusalError
 from irrmirror.replication.key_lists import listed_keys, listed_names
 from irrmirror.rpsl import auth
 from irrmirror.rpsl.keys import ObjectId
+from irrmirror.rpsl.versions import Version, View
 from irrmirror.trust.certificates import Certificate
 from irrmirror.trust.passwords import MAX_BCRYPT_COST, is_too_costly
 from irrmirror.trust.verification import Verified

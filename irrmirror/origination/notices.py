@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 from irrmirror.authorization.changes import Change
 from irrmirror.authorization.findings import Finding, Refused
-from irrmirror.authorization.past import Name, Version
 from irrmirror.rpsl.auth import masked
 from irrmirror.rpsl.errors import RpslError
 from irrmirror.rpsl.keys import ObjectId, parse_key
 from irrmirror.rpsl.syntax import is_mailbox
+from irrmirror.rpsl.versions import Name, Version
 from irrmirror.store.outbox import Letter
 
 MOST_RECIPIENTS = 100  # of one submission

@@ -11,10 +11,10 @@ from itertools import product
 
 from irrmirror.authorization.credentials import Credentials
 from irrmirror.authorization.findings import Refused
-from irrmirror.authorization.past import Name
 from irrmirror.origination.allowance import Allowance
 from irrmirror.origination.submission import Submission
 from irrmirror.rpsl.auth import password_scheme
+from irrmirror.rpsl.versions import Name
 from irrmirror.trust.passwords import matches
 
 logger = logging.getLogger(__name__)

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 
 from irrmirror.authorization.changes import Change
 from irrmirror.authorization.overlay import Overlay
-from irrmirror.authorization.past import Version, View
 from irrmirror.errors import printable
 from irrmirror.origination.submission import RefusalError
 from irrmirror.rpsl.integrity import claimed_integrity
 from irrmirror.rpsl.keys import ObjectId
 from irrmirror.rpsl.objects import RpslObject
 from irrmirror.rpsl.records import Record
+from irrmirror.rpsl.versions import Version, View
 from irrmirror.store import Connection, private
 from irrmirror.store.sources import SourceState
 

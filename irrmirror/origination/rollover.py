@@ -3,7 +3,6 @@
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
-from irrmirror.authorization.past import Version
 from irrmirror.errors import IrrmirrorError
 from irrmirror.origination import refresh
 from irrmirror.origination.decision import Decision
@@ -18,6 +17,7 @@ from irrmirror.replication.writer import Writer
 from irrmirror.rpsl.keys import ObjectId
 from irrmirror.rpsl.objects import RpslObject, attribute_text
 from irrmirror.rpsl.times import format_iso, format_timestamp
+from irrmirror.rpsl.versions import Version
 from irrmirror.store import Connection, sources
 from irrmirror.trust.certificates import Certificate
 from irrmirror.trust.signing import Signer

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from functools import cached_property
 
-from irrmirror.authorization.past import Name
 from irrmirror.errors import IrrmirrorError
 from irrmirror.rpsl.errors import RpslError
 from irrmirror.rpsl.objects import RpslObject, block
 from irrmirror.rpsl.paragraphs import spans, without_banner
+from irrmirror.rpsl.versions import Name
 from irrmirror.wire.body import PASSWORD_CLAIM, Body, is_password, is_pgp, read_body
 from irrmirror.wire.envelope import has_lone_cr, text_digest
 

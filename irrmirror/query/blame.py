@@ -10,7 +10,6 @@ from heapq import merge
 from operator import attrgetter
 from typing import Any
 
-from irrmirror.authorization.past import Version
 from irrmirror.errors import quoted
 from irrmirror.query.catalog import Catalog
 from irrmirror.query.errors import NotFoundError
@@ -28,6 +27,7 @@ from irrmirror.query.index import (
 from irrmirror.query.scope import Scope
 from irrmirror.rpsl.keys import ObjectId, upper
 from irrmirror.rpsl.times import format_iso
+from irrmirror.rpsl.versions import Version
 from irrmirror.store import Connection, changes, sources, versions
 from irrmirror.store.changes import Event
 from irrmirror.store.sources import SourceState

@@ -10,13 +10,13 @@ from dataclasses import dataclass, field, replace
 from sys import intern
 from typing import NamedTuple, TypeVar
 
-from irrmirror.authorization.past import Version
 from irrmirror.query.members import SetEntry, read_set
 from irrmirror.rpsl.integrity import Integrity
 from irrmirror.rpsl.keys import ObjectId
 from irrmirror.rpsl.objects import RpslObject
 from irrmirror.rpsl.records import references
 from irrmirror.rpsl.schema import SET_CLASS_OF
+from irrmirror.rpsl.versions import Version
 from irrmirror.store import Connection, changes, search, versions
 from irrmirror.store.sources import SourceState
 

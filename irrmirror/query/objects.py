@@ -7,7 +7,6 @@ from ipaddress import IPv4Network
 from operator import attrgetter
 from typing import Any
 
-from irrmirror.authorization.past import Version
 from irrmirror.errors import quoted
 from irrmirror.origination.privacy import PrivateObjects, referral
 from irrmirror.query.catalog import Catalog
@@ -24,6 +23,7 @@ from irrmirror.rpsl.numbers import Span, is_as_number, parse_as_number, parse_pr
 from irrmirror.rpsl.objects import RpslObject
 from irrmirror.rpsl.records import reference
 from irrmirror.rpsl.schema import CLASSES, INDEXED
+from irrmirror.rpsl.versions import Version
 from irrmirror.store import search
 from irrmirror.wire.values import MAX_SEQUENCE
 

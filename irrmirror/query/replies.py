@@ -3,10 +3,10 @@
 from collections.abc import Iterable
 from typing import Literal, NamedTuple
 
-from irrmirror.authorization.past import Version
 from irrmirror.errors import printable
 from irrmirror.query.objects import Finder
 from irrmirror.rpsl.auth import as_served
+from irrmirror.rpsl.versions import Version
 
 _STATES = {
     None: b"",

@@ -3,7 +3,6 @@
 from collections.abc import Collection
 
 from irrmirror import __version__
-from irrmirror.authorization.past import Version
 from irrmirror.errors import quoted
 from irrmirror.query.conversation import Conversation
 from irrmirror.query.errors import QueryError
@@ -12,6 +11,7 @@ from irrmirror.query.objects import Finder, parse_addresses
 from irrmirror.query.replies import Reply
 from irrmirror.rpsl.keys import upper
 from irrmirror.rpsl.schema import CLASSES, INDEXED
+from irrmirror.rpsl.versions import Version
 
 _WITH_A_VALUE = ("-i", "-q", "-s", "-t", "-T", "-V", "--at", "--min-integrity")
 _ROUTE_SEARCHES = ("-x", "-l", "-L", "-M")

@@ -3,7 +3,6 @@
 from collections.abc import Collection, Iterable
 from itertools import islice
 
-from irrmirror.authorization.past import Version
 from irrmirror.query.index import ROUTES, SourceIndex, split_route
 from irrmirror.rpki.payloads import Kind, Vrp
 from irrmirror.rpki.roas import Roa, Roas, State
@@ -11,6 +10,7 @@ from irrmirror.rpsl.integrity import Integrity
 from irrmirror.rpsl.keys import ObjectId
 from irrmirror.rpsl.numbers import format_prefix, parse_prefix
 from irrmirror.rpsl.objects import RpslObject, attribute_text
+from irrmirror.rpsl.versions import Version
 from irrmirror.settings import PSEUDO_SOURCE
 from irrmirror.store import Connection, search
 

@@ -3,10 +3,10 @@
 from contextlib import suppress
 from datetime import timedelta
 
-from irrmirror.authorization.past import View
 from irrmirror.rpsl.errors import RpslError
 from irrmirror.rpsl.keys import ObjectId
 from irrmirror.rpsl.times import parse_duration
+from irrmirror.rpsl.versions import View
 
 # For a repository that states none: twice the longest heartbeat interval that §7.3.2 allows.
 DEFAULT_EXPIRE = timedelta(days=2)

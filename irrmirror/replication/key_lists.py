@@ -4,12 +4,12 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 
-from irrmirror.authorization.past import Version, View
 from irrmirror.rpsl import auth
 from irrmirror.rpsl.errors import RpslError
 from irrmirror.rpsl.integrity import Integrity
 from irrmirror.rpsl.keys import ObjectId
 from irrmirror.rpsl.objects import RpslObject
+from irrmirror.rpsl.versions import Version, View
 from irrmirror.trust.anchors import Anchor
 from irrmirror.trust.certificates import Certificate, read_certificate
 from irrmirror.trust.packets import OpenPgpError

@@ -4,7 +4,6 @@ import logging
 from collections.abc import Callable, Collection
 from datetime import datetime
 
-from irrmirror.authorization.past import View
 from irrmirror.replication.key_lists import (
     listed_keys,
     revoked_by,
@@ -13,6 +12,7 @@ from irrmirror.replication.key_lists import (
 from irrmirror.replication.source import Source, key_policy
 from irrmirror.replication.views import StoredView
 from irrmirror.rpsl.keys import ObjectId
+from irrmirror.rpsl.versions import View
 from irrmirror.store import (
     Connection,
     alarms,

@@ -7,7 +7,7 @@ from datetime import datetime
 from irrmirror.authorization.changes import Change, changes_of
 from irrmirror.authorization.credentials import Credentials
 from irrmirror.authorization.findings import Allowed, Finding, Refused, some
-from irrmirror.authorization.past import Past, View
+from irrmirror.authorization.past import Past
 from irrmirror.authorization.rule_sets import authorize
 from irrmirror.authorization.statements import fault_of_text
 from irrmirror.replication.dependencies import OtherRepositories, Wait
@@ -16,6 +16,7 @@ from irrmirror.replication.source import Source
 from irrmirror.replication.transaction import Transaction
 from irrmirror.replication.verdict import Verdict
 from irrmirror.rpsl.integrity import Integrity, lowest
+from irrmirror.rpsl.versions import View
 from irrmirror.wire.body import Body, Dependency
 
 

@@ -10,12 +10,12 @@ from dataclasses import dataclass, field
 from datetime import datetime
 
 from irrmirror.authorization.hierarchy import AS_CLASSES, INETNUM_OF
-from irrmirror.authorization.past import Version, View, names
 from irrmirror.rpsl import auth
 from irrmirror.rpsl.keys import MAX_KEY_LENGTH, ObjectId
 from irrmirror.rpsl.numbers import Span
 from irrmirror.rpsl.objects import RpslObject
 from irrmirror.rpsl.records import Record, references
+from irrmirror.rpsl.versions import Version, View, names
 from irrmirror.store import Connection, summaries, versions
 from irrmirror.store.sources import SourceState
 

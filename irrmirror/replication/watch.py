@@ -12,13 +12,13 @@ from irrmirror.authorization import referral
 from irrmirror.authorization.changes import Change
 from irrmirror.authorization.findings import Allowed
 from irrmirror.authorization.hierarchy import POINTER, delegates
-from irrmirror.authorization.past import Version
 from irrmirror.errors import printable
 from irrmirror.replication.dependencies import CLOCK_TOLERANCE
 from irrmirror.replication.recheck import Checker
 from irrmirror.replication.transaction import Transaction
 from irrmirror.replication.verdict import Verdict
 from irrmirror.rpsl.times import format_iso
+from irrmirror.rpsl.versions import Version
 from irrmirror.store import Connection, alarms, dependencies, log, snapshots
 from irrmirror.store.sources import SourceState
 from irrmirror.wire.body import Dependency

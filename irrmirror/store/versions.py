@@ -22,13 +22,13 @@ from sqlalchemy import (
 )
 from sqlalchemy.dialects.postgresql import ARRAY
 
-from irrmirror.authorization.past import Version
 from irrmirror.rpsl.integrity import Integrity
 from irrmirror.rpsl.keys import ObjectId
 from irrmirror.rpsl.numbers import Span
 from irrmirror.rpsl.objects import RpslObject
 from irrmirror.rpsl.records import Record
 from irrmirror.rpsl.schema import CLASSES
+from irrmirror.rpsl.versions import Version
 from irrmirror.store import rows
 from irrmirror.store.database import driver_of, fetch
 from irrmirror.store.rows import Standing

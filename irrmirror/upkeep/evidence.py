@@ -5,7 +5,6 @@ from dataclasses import replace
 from datetime import datetime
 from typing import Any
 
-from irrmirror.authorization.past import Version, View
 from irrmirror.errors import IrrmirrorError
 from irrmirror.replication.dependencies import Moment, OtherRepositories, Wait
 from irrmirror.replication.enrolment import rules_of
@@ -18,6 +17,7 @@ from irrmirror.replication.views import StoredView
 from irrmirror.rpsl.auth import masked
 from irrmirror.rpsl.keys import ObjectId
 from irrmirror.rpsl.numbers import Span
+from irrmirror.rpsl.versions import Version, View
 from irrmirror.store import Connection, alarms, anchors, held, log, sources, summaries
 from irrmirror.store.sources import SourceState
 from irrmirror.upkeep.digest import digest_of, object_lines

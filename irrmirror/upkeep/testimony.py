@@ -9,7 +9,6 @@ from typing import Any, Literal
 from pydantic import AwareDatetime, BaseModel, Field, ValidationError
 
 from irrmirror.authorization.overlay import Overlay
-from irrmirror.authorization.past import Version
 from irrmirror.errors import IrrmirrorError, printable
 from irrmirror.replication.admission import origin_signer
 from irrmirror.replication.dependencies import Moment, OtherRepositories, Wait
@@ -22,6 +21,7 @@ from irrmirror.rpsl.keys import ObjectId
 from irrmirror.rpsl.numbers import Span
 from irrmirror.rpsl.objects import RpslObject
 from irrmirror.rpsl.records import read_record
+from irrmirror.rpsl.versions import Version
 from irrmirror.settings import SourceSettings
 from irrmirror.store.snapshots import Snapshot
 from irrmirror.textfile import unmarked

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from typing import Any
 
-from irrmirror.authorization.past import Version
 from irrmirror.errors import IrrmirrorError, TemporaryError, quoted
 from irrmirror.query import filters, history
 from irrmirror.query.catalog import Catalog
@@ -20,6 +19,7 @@ from irrmirror.rpsl.auth import masked
 from irrmirror.rpsl.keys import ObjectId, parse_key, upper
 from irrmirror.rpsl.objects import decode
 from irrmirror.rpsl.schema import CLASSES
+from irrmirror.rpsl.versions import Version
 from irrmirror.store import held, log, sources, versions
 from irrmirror.web.routing import Parameters, whole_number
 from irrmirror.wire.values import MAX_SEQUENCE
