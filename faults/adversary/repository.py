@@ -17,8 +17,8 @@ from faults.adversary import world
 from faults.adversary.game import CHANCE, Game
 from faults.adversary.oracle import Oracle, identity, network, values
 from faults.adversary.world import CHEATS, LENDER, OWN, VICTIM, altered, setting, without
+from irrmirror.key_tracking.discovery import discover
 from irrmirror.origination.submission import Accepted
-from irrmirror.replication.discovery import discover
 from irrmirror.settings import load_settings
 from irrmirror.submission.gateway import reply_to
 from irrmirror.wire.submit import Confirmation

@@ -11,10 +11,10 @@ from irrmirror.cli.progress_bar import ProgressBar
 from irrmirror.durable import replacing
 from irrmirror.errors import IrrmirrorError, printable
 from irrmirror.intake.files import scratch_folder
-from irrmirror.replication.opening import open_database, sources_with_own_public_key
-from irrmirror.replication.source import load_sources
 from irrmirror.settings import Settings
 from irrmirror.snapshot.importing import Import
+from irrmirror.sources.opening import open_database, sources_with_own_public_key
+from irrmirror.sources.source import load_sources
 from irrmirror.store import snapshots, sources
 from irrmirror.store.inventories import Inventories
 from irrmirror.trust.certificates import read_key_file

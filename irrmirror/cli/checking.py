@@ -4,10 +4,10 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
+from irrmirror.check.local import Checkup
+from irrmirror.check.remote import RemoteCheckup, closed_folder
+from irrmirror.check.results import Level, Result
 from irrmirror.errors import UsageError, printable
-from irrmirror.node.check_results import Level, Result
-from irrmirror.node.checkup import Checkup
-from irrmirror.node.remote_check import RemoteCheckup, closed_folder
 from irrmirror.settings import load_settings
 
 

@@ -8,13 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from irrmirror.errors import UsageError
+from irrmirror.net.client_tls import tls_context
 from irrmirror.rpki.payloads import Aspa, RouterKey, Vrp
 from irrmirror.rpki.pdus import Dialect
 from irrmirror.rpki.rtr_client import Answer, Client, Payload
 from irrmirror.rpki.writing import aspa_as_json, key_as_json
 from irrmirror.rpsl.numbers import format_prefix
 from irrmirror.settings import Address
-from irrmirror.submission.client import tls_context
 
 
 def client(address: str, timeout: float, ca: Path | None, identity: Path | None) -> Client:

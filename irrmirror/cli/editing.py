@@ -7,8 +7,8 @@ from typing import Any
 
 import tomlkit
 
-from irrmirror.replication.source import load_sources
 from irrmirror.settings import load_settings
+from irrmirror.sources.source import load_sources
 from irrmirror.textfile import unmarked
 
 

@@ -8,17 +8,18 @@ from typing import Any, NamedTuple
 
 from irrmirror.cli.output import counted, print_json, print_table, print_text, say
 from irrmirror.cli.rpki import print_roas
+from irrmirror.dialect.session import Session
 from irrmirror.errors import IrrmirrorError, UsageError, printable
-from irrmirror.query import blame, filters
+from irrmirror.filters import diff as blame
+from irrmirror.filters import why as filters
+from irrmirror.filters.expansion import Expander
 from irrmirror.query.catalog import Catalog
-from irrmirror.query.dialect import Session
 from irrmirror.query.errors import QueryError
-from irrmirror.query.expansion import Expander
-from irrmirror.query.objects import parse_addresses
 from irrmirror.query.scope import Scope, parse_pin
-from irrmirror.replication.opening import open_database
+from irrmirror.query.terms import parse_addresses
 from irrmirror.rpki.refreshing import Refresher
 from irrmirror.settings import Settings
+from irrmirror.sources.opening import open_database
 
 
 class Choices(NamedTuple):

@@ -7,14 +7,15 @@ from typing import Any
 
 from irrmirror.cli.output import print_json, print_table
 from irrmirror.errors import IrrmirrorError, UsageError, printable, quoted
-from irrmirror.replication.enrolment import enrol
-from irrmirror.replication.key_health import key_health
-from irrmirror.replication.key_lists import listed_keys
-from irrmirror.replication.opening import open_database, open_replicator, sources_with_own_key
-from irrmirror.replication.views import StoredView
+from irrmirror.key_tracking.enrolment import enrol
+from irrmirror.key_tracking.key_lists import listed_keys
+from irrmirror.replication.opening import open_replicator
 from irrmirror.rpsl.times import format_iso
 from irrmirror.settings import Settings
 from irrmirror.settings.values import fingerprint
+from irrmirror.sources.opening import open_database, sources_with_own_key
+from irrmirror.sources.views import StoredView
+from irrmirror.status.key_health import key_health
 from irrmirror.store import Connection, anchors, sources
 from irrmirror.trust.anchors import TrustPoint
 from irrmirror.trust.certificates import Certificate, read_key_file

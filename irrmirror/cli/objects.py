@@ -2,17 +2,17 @@
 
 from irrmirror.cli.output import print_json, print_text
 from irrmirror.errors import IrrmirrorError, UsageError
-from irrmirror.origination.privacy import PrivateObjects, referral
-from irrmirror.query.history import as_json as version_as_json
-from irrmirror.query.history import difference, operation
-from irrmirror.replication.opening import open_database
-from irrmirror.replication.views import StoredView
+from irrmirror.lookup.history import as_json as version_as_json
+from irrmirror.lookup.history import difference, operation
 from irrmirror.rpsl.auth import masked
 from irrmirror.rpsl.errors import UnknownClassError
 from irrmirror.rpsl.keys import ObjectId, parse_key
 from irrmirror.rpsl.schema import CLASSES
 from irrmirror.rpsl.times import format_iso
 from irrmirror.settings import Settings
+from irrmirror.sources.opening import open_database
+from irrmirror.sources.private_objects import PrivateObjects, referral
+from irrmirror.sources.views import StoredView
 from irrmirror.store import snapshots, sources, versions
 from irrmirror.store.versions import HistoryEntry
 

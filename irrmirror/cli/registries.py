@@ -19,11 +19,12 @@ from irrmirror.nrtm import presets
 from irrmirror.nrtm.follower import Follower
 from irrmirror.nrtm.keys4 import read_key
 from irrmirror.nrtm.registry import Registry
-from irrmirror.replication.opening import open_database, open_replicator, sources_with_own_key
-from irrmirror.replication.upstream import Upstream
+from irrmirror.replication.opening import open_replicator
 from irrmirror.rpsl.integrity import Integrity
 from irrmirror.settings import Settings, SourceSettings, load_settings
 from irrmirror.snapshot.importing import Import
+from irrmirror.sources.opening import open_database, sources_with_own_key
+from irrmirror.sources.upstream import Upstream
 from irrmirror.store import bulk, presence, sources
 
 

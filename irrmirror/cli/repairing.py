@@ -4,8 +4,9 @@ import logging
 
 from irrmirror.cli.output import counted, start_logging
 from irrmirror.errors import IrrmirrorError
-from irrmirror.replication.opening import open_database, open_replicator
+from irrmirror.replication.opening import open_replicator
 from irrmirror.settings import Settings
+from irrmirror.sources.opening import open_database
 from irrmirror.store import alarms, sources
 
 

@@ -5,7 +5,7 @@ from typing import Any
 from irrmirror.cli.output import print_json, say
 from irrmirror.errors import IrrmirrorError, UsageError
 from irrmirror.query.errors import QueryError
-from irrmirror.query.objects import parse_addresses, parse_origin
+from irrmirror.query.terms import parse_addresses, parse_origin
 from irrmirror.rpki.refreshing import Refresher
 from irrmirror.settings import Settings
 

@@ -7,11 +7,12 @@ from pathlib import Path
 from irrmirror.cli.output import counted, start_logging
 from irrmirror.cli.progress_bar import ProgressBar
 from irrmirror.errors import IrrmirrorError, UsageError
-from irrmirror.replication.opening import open_database, open_replicator, sources_with_own_key
+from irrmirror.replication.opening import open_replicator
 from irrmirror.rpsl.dump import Tally
 from irrmirror.settings import Settings
 from irrmirror.snapshot.exporting import Export
 from irrmirror.snapshot.importing import Import, Imported
+from irrmirror.sources.opening import open_database, sources_with_own_key
 
 
 def import_snapshots(settings: Settings, folder: Path, unsigned: bool, replace: bool) -> None:

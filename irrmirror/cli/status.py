@@ -4,11 +4,11 @@ from typing import Any
 
 from irrmirror.cli.output import print_json, print_table
 from irrmirror.errors import printable
-from irrmirror.query.status import whole_status
-from irrmirror.replication.opening import open_database
-from irrmirror.replication.source import load_sources
 from irrmirror.rpki.validation.health import WARNING, described
 from irrmirror.settings import Settings
+from irrmirror.sources.opening import open_database
+from irrmirror.sources.source import load_sources
+from irrmirror.status.node_status import whole_status
 
 _COLUMNS = ("state", "sequence", "objects", "held", "failed", "dropped", "last_heard")
 _RPKI_COLUMNS = ("state", "vrps", "router_keys", "aspas", "expired", "dropped", "generated")

@@ -9,9 +9,10 @@ from pathlib import Path
 
 from irrmirror.cli.output import print_text
 from irrmirror.errors import IrrmirrorError, TemporaryError, UsageError
+from irrmirror.net.client_tls import tls_context
 from irrmirror.rpsl.objects import RpslObject
 from irrmirror.settings import Address, Settings
-from irrmirror.submission.client import SubmitPort, own_port, tls_context
+from irrmirror.submission.client import SubmitPort, own_port
 from irrmirror.submission.drafting import Draft, read_draft
 from irrmirror.submission.gateway import MAX_MESSAGE_BYTES, reply_to
 from irrmirror.trust.certificates import read_key_file

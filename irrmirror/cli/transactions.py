@@ -5,10 +5,10 @@ from typing import Any
 
 from irrmirror.cli.output import print_json, print_table, print_text
 from irrmirror.errors import printable
-from irrmirror.replication.explanation import explanation, listed
-from irrmirror.replication.opening import open_database
-from irrmirror.replication.progress import survey
+from irrmirror.lookup.transactions import explanation, listed
 from irrmirror.settings import Settings
+from irrmirror.sources.opening import open_database
+from irrmirror.sources.progress import survey
 from irrmirror.store import sources
 
 _COLUMNS = ("source", "sequence", "timestamp", "outcome", "integrity", "reason")

@@ -4,8 +4,8 @@ from datetime import timedelta
 from pathlib import Path
 
 from irrmirror.errors import IrrmirrorError, UsageError
-from irrmirror.replication.opening import open_database, sources_with_own_public_key
 from irrmirror.settings import Settings
+from irrmirror.sources.opening import open_database, sources_with_own_public_key
 from irrmirror.store import presence, sources
 from irrmirror.store.inventories import Inventories
 from irrmirror.upkeep import backup

@@ -8,11 +8,11 @@ from irrmirror.errors import IrrmirrorError
 from irrmirror.intake.files import Unpacked
 from irrmirror.intake.loading import Watcher, stage_files
 from irrmirror.intake.recording import Operation, Recorder, Step
-from irrmirror.replication.upstream import MOST_LISTED, Upstream, right_now
 from irrmirror.rpsl.dump import Tally
 from irrmirror.rpsl.integrity import Integrity
 from irrmirror.rpsl.objects import RpslObject
 from irrmirror.rpsl.records import read_record
+from irrmirror.sources.upstream import MOST_LISTED, Upstream, right_now
 from irrmirror.store import presence, snapshots, sources
 from irrmirror.store.bulk import StagedSource
 from irrmirror.store.snapshots import Snapshot

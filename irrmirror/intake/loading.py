@@ -9,10 +9,10 @@ from typing import Protocol
 from irrmirror.errors import IrrmirrorError
 from irrmirror.intake.encoding import Batch, Target, encode, in_workers
 from irrmirror.intake.files import Unpacked
-from irrmirror.replication.source import Source
 from irrmirror.rpsl.dump import Tally
 from irrmirror.rpsl.integrity import Integrity
 from irrmirror.rpsl.paragraphs import Paragraph, paragraphs
+from irrmirror.sources.source import Source
 from irrmirror.store import Connection
 from irrmirror.store.bulk import StagedSource
 

@@ -8,7 +8,6 @@ from typing import NamedTuple
 from irrmirror.errors import IrrmirrorError
 from irrmirror.intake.gateway import reissued
 from irrmirror.replication.replicator import Replicator
-from irrmirror.replication.upstream import Upstream, right_now
 from irrmirror.rpsl.errors import RpslError, UnknownClassError
 from irrmirror.rpsl.integrity import Integrity, lowest
 from irrmirror.rpsl.keys import ObjectId
@@ -16,6 +15,7 @@ from irrmirror.rpsl.objects import RpslObject
 from irrmirror.rpsl.paragraphs import MAX_OBJECT_BYTES, spans, without_banner
 from irrmirror.rpsl.records import Record, read_record
 from irrmirror.rpsl.syntax import check_strictly
+from irrmirror.sources.upstream import Upstream, right_now
 from irrmirror.store import Connection, log, presence, sources, versions
 from irrmirror.store.log import Entry, Outcome
 from irrmirror.store.versions import NewVersion

@@ -7,7 +7,9 @@ from functools import partial
 
 from twisted.internet.defer import DeferredLock
 
+from irrmirror.dialect.service import WhoisService
 from irrmirror.errors import IrrmirrorError, UsageError
+from irrmirror.key_tracking.discovery import discover
 from irrmirror.net.gate import Door, Gates
 from irrmirror.net.threads import Reactor, Threads, sleep
 from irrmirror.node import chores
@@ -27,8 +29,6 @@ from irrmirror.peering.polling import poll_once
 from irrmirror.peering.reporting import PeerReport
 from irrmirror.query import joining
 from irrmirror.query.live import LiveQueries
-from irrmirror.replication.discovery import discover
-from irrmirror.replication.health import health_of
 from irrmirror.replication.opening import reconfigure
 from irrmirror.replication.replicator import Replicator
 from irrmirror.replication.service import ReplicationService
@@ -45,6 +45,7 @@ from irrmirror.settings import (
     load_settings,
     remember_discovered,
 )
+from irrmirror.sources.expiry import liveness_of
 from irrmirror.store import sources
 from irrmirror.submission.mailer import Mailer
 from irrmirror.submission.server import SubmitServer
@@ -208,15 +209,18 @@ class Node:
             or any(each.registry_sources for each in settings.rtr.all.values())
         ):
             self._queries = LiveQueries(reactor, service, self._roas, settings)
+            self._whois = WhoisService(self._queries)
             self._cleanup.callback(self._queries.stop)
         else:
             return []
-        doors = WhoisServer(reactor, settings, service, self._queries).doors()
+        doors = WhoisServer(reactor, settings, service, self._whois).doors()
         if settings.http.listen:
             from irrmirror.web.server import Live, http_door  # slow, and often not wanted
 
             threads = self._threads("http", 4)
-            live = Live(self._queries, self._gates, self._rtr.routers, self._rtr.answers)
+            live = Live(
+                self._queries, self._whois, self._gates, self._rtr.routers, self._rtr.answers
+            )
             doors.append(http_door(reactor, settings, service, live, threads))
         return doors
 
@@ -333,5 +337,6 @@ class Node:
             return {
                 name
                 for name, each in tables.items()
-                if not each.authoritative and health_of(connection, progress[name], each).expired
+                if not each.authoritative
+                and liveness_of(connection, progress[name].state, each).is_expired
             }

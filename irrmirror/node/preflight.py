@@ -1,13 +1,13 @@
 """Reads every file that the settings name, so that a fault shows before anything is changed."""
 
 from irrmirror.errors import UsageError
+from irrmirror.net.client_tls import tls_context
 from irrmirror.net.tls import client_options, server_options
 from irrmirror.nrtm.keys4 import read_key
 from irrmirror.nrtm.publisher import signing_key
-from irrmirror.replication.source import load_sources
 from irrmirror.rpki import slurm
 from irrmirror.settings import Settings
-from irrmirror.submission.client import tls_context
+from irrmirror.sources.source import load_sources
 
 
 def preflight(settings: Settings) -> None:

@@ -13,8 +13,8 @@ from irrmirror.nrtm.dumps import Dumps
 from irrmirror.nrtm.registry import Registry, digest_of
 from irrmirror.nrtm.server3 import Answer, changes_after
 from irrmirror.nrtm.stream3 import Nrtm3Error, Reply, Update
-from irrmirror.replication.upstream import Upstream, right_now
 from irrmirror.settings import Address
+from irrmirror.sources.upstream import Upstream, right_now
 
 FAILURES_BEFORE_RELOAD = 3
 MAX_CATCH_UP_BYTES = 512 << 20

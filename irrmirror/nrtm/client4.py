@@ -17,11 +17,11 @@ from irrmirror.nrtm import formats4
 from irrmirror.nrtm.formats4 import Notification, Nrtm4Error, Reference
 from irrmirror.nrtm.keys4 import SigningKey
 from irrmirror.nrtm.registry import ONE_LOAD_AT_A_TIME, Registry
-from irrmirror.replication.upstream import right_now
 from irrmirror.rpsl.errors import RpslError, UnknownClassError
 from irrmirror.rpsl.keys import ObjectId, parse_key, upper
 from irrmirror.rpsl.paragraphs import spans
 from irrmirror.rpsl.times import format_iso, parse_moment
+from irrmirror.sources.upstream import right_now
 
 FAILURES_BEFORE_RELOAD = 3
 STALE_AFTER = timedelta(hours=24)

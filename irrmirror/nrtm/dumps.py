@@ -13,8 +13,8 @@ from irrmirror.intake.dumps import Loaded, NeedsForceError, load_dump
 from irrmirror.intake.files import Unpacked, scratch_folder, unpack
 from irrmirror.intake.recording import Recorder, Step, recording
 from irrmirror.nrtm.registry import ONE_LOAD_AT_A_TIME, Registry, StillRefusedError, digest_of
-from irrmirror.replication.upstream import Upstream
 from irrmirror.rpsl.times import parse_moment
+from irrmirror.sources.upstream import Upstream
 
 SETTLING_SECONDS, SETTLING_POLLS = 3600, 64
 _WAITS_FOR_A_LATE_DUMP = 5

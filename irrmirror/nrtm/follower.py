@@ -13,7 +13,7 @@ from irrmirror.nrtm.client3 import Client3
 from irrmirror.nrtm.client4 import Client4
 from irrmirror.nrtm.dumps import Dumps
 from irrmirror.nrtm.registry import Registry
-from irrmirror.replication.upstream import MOST_LISTED, Upstream, right_now
+from irrmirror.sources.upstream import MOST_LISTED, Upstream, right_now
 from irrmirror.store import sources
 from irrmirror.wire.events import Heartbeat
 from irrmirror.wire.writers import heartbeat

@@ -23,13 +23,12 @@ from joserfc.jwk import ECKey
 from irrmirror.errors import IrrmirrorError, UsageError
 from irrmirror.net.threads import Reactor, Threads, sleep
 from irrmirror.nrtm.formats4 import NOTIFICATION_FILE, file_header, record_text, signed
-from irrmirror.replication.health import health_of
-from irrmirror.replication.progress import survey
-from irrmirror.replication.source import Source
 from irrmirror.rpsl.auth import as_served
 from irrmirror.rpsl.objects import decode
 from irrmirror.rpsl.times import format_iso
 from irrmirror.settings import Nrtm4Settings
+from irrmirror.sources.expiry import liveness_of
+from irrmirror.sources.source import Source
 from irrmirror.store import Connection, changes, notes, sources, versions
 from irrmirror.store.database import Database
 from irrmirror.store.sources import SourceState
@@ -237,8 +236,8 @@ class Publisher:
 
     def _stale_since(self, connection: Connection) -> datetime | None:
         name, settings = self.source.name, self.source.settings
-        health = health_of(connection, survey(connection, [name])[name], settings)
-        return health.last_heard if health.expired and not settings.authoritative else None
+        liveness = liveness_of(connection, sources.read(connection, name), settings)
+        return liveness.last_heard if liveness.is_expired and not settings.authoritative else None
 
     def _replace(self, name: str, data: bytes) -> None:
         (self._folder / ".new").write_bytes(data)

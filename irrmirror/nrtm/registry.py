@@ -16,8 +16,8 @@ from irrmirror.errors import IrrmirrorError, TemporaryError, quoted
 from irrmirror.intake.loading import Watcher
 from irrmirror.intake.recording import OvertakenError, recording
 from irrmirror.replication.replicator import Replicator
-from irrmirror.replication.upstream import Upstream
 from irrmirror.settings import SourceSettings
+from irrmirror.sources.upstream import Upstream
 from irrmirror.store import alarms, sources
 from irrmirror.textfile import unmarked
 

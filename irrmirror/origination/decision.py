@@ -1,7 +1,7 @@
 """One submission's way to a transaction."""
 
 import logging
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
 
@@ -15,7 +15,6 @@ from irrmirror.origination.house_rules import HouseRules
 from irrmirror.origination.issuing import require_fit_to_issue
 from irrmirror.origination.notices import Notices
 from irrmirror.origination.passwords import PasswordChecker, SubmitterCredentials
-from irrmirror.origination.privacy import PrivateObjects
 from irrmirror.origination.submission import (
     Accepted,
     Held,
@@ -24,7 +23,6 @@ from irrmirror.origination.submission import (
     Result,
     Submission,
 )
-from irrmirror.replication.expiry import expire_of
 from irrmirror.replication.replicator import Replicator
 from irrmirror.replication.transaction import read_objects, read_transaction
 from irrmirror.replication.verdict import Verdict
@@ -35,6 +33,8 @@ from irrmirror.rpsl.objects import RpslObject
 from irrmirror.rpsl.records import Record
 from irrmirror.rpsl.times import format_iso
 from irrmirror.rpsl.versions import View
+from irrmirror.sources.expiry import expire_of
+from irrmirror.sources.private_objects import PrivateObjects
 from irrmirror.store import Connection, private, versions
 from irrmirror.store.held import Signed
 from irrmirror.store.log import Outcome
@@ -74,7 +74,7 @@ class Decision:
     def make(self) -> Result:
         self._check_freshness()
         records, overrides = self._records()
-        is_private = self._private.are_all_of(records)
+        is_private = _are_all_private(records, self._private.classes)
         past = self._past(
             self._private.laid_over(self.writer.view, records) if is_private else self.writer.view
         )
@@ -299,3 +299,14 @@ def _details(verdict: Verdict) -> Iterator[str]:
                 yield f"{change}: allowed by {grant.maintainer}, {grant.method}, in {grant.role}"
             if finding.note:
                 yield f"{change}: {finding.integrity}, as {finding.note}"
+
+
+def _are_all_private(records: Sequence[Record], private_classes: Collection[str]) -> bool:
+    """Tell a private submission from a public one, and refuse a mixture (RFC 2769 appendix D)."""
+    kinds = {record.obj.class_name in private_classes: record.obj.class_name for record in records}
+    if len(kinds) > 1:
+        raise RefusalError(
+            f"{kinds[True]} objects are private and {kinds[False]} objects are redistributed, "
+            "so they have to be submitted separately"
+        )
+    return True in kinds

@@ -13,8 +13,8 @@ from irrmirror.authorization.maintainers import Maintainers, owners_of
 from irrmirror.authorization.names import references_to
 from irrmirror.authorization.overlay import Overlay
 from irrmirror.authorization.past import Past
+from irrmirror.key_tracking.key_lists import listed_keys, listed_names
 from irrmirror.origination.submission import RefusalError
-from irrmirror.replication.key_lists import listed_keys, listed_names
 from irrmirror.rpsl import auth
 from irrmirror.rpsl.keys import ObjectId
 from irrmirror.rpsl.versions import Version, View

@@ -9,10 +9,10 @@ from irrmirror.errors import IrrmirrorError
 from irrmirror.net.threads import Reactor, sleep
 from irrmirror.origination.readiness import Readiness
 from irrmirror.origination.refresh import refresh_if_due
-from irrmirror.replication.expiry import heartbeat_interval_of
 from irrmirror.replication.replicator import Replicator
 from irrmirror.replication.service import ReplicationService
-from irrmirror.replication.views import StoredView
+from irrmirror.sources.expiry import heartbeat_interval_of
+from irrmirror.sources.views import StoredView
 from irrmirror.store import sources
 from irrmirror.store.database import Database
 from irrmirror.trust.signing import SigningError

@@ -4,20 +4,20 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 from irrmirror.errors import IrrmirrorError
+from irrmirror.key_tracking.key_lists import MAX_LISTED_KEYS, listed_keys, listed_names
 from irrmirror.origination import refresh
 from irrmirror.origination.decision import Decision
 from irrmirror.origination.generated import key_attributes
 from irrmirror.origination.issuing import require_fit_to_issue
 from irrmirror.origination.passwords import NeedsHashingError, PasswordChecker
 from irrmirror.origination.submission import Accepted, RefusalError, Submission
-from irrmirror.replication.key_lists import MAX_LISTED_KEYS, listed_keys, listed_names
-from irrmirror.replication.progress import survey
 from irrmirror.replication.replicator import Replicator
 from irrmirror.replication.writer import Writer
 from irrmirror.rpsl.keys import ObjectId
 from irrmirror.rpsl.objects import RpslObject, attribute_text
 from irrmirror.rpsl.times import format_iso, format_timestamp
 from irrmirror.rpsl.versions import Version
+from irrmirror.sources.progress import survey
 from irrmirror.store import Connection, sources
 from irrmirror.trust.certificates import Certificate
 from irrmirror.trust.signing import Signer

@@ -8,8 +8,8 @@ from twisted.internet.defer import CancelledError, Deferred
 
 from irrmirror.net.threads import Reactor, sleep, wait_at_most
 from irrmirror.peering.connection import Connection
-from irrmirror.replication.progress import Progress
 from irrmirror.replication.service import ReplicationService
+from irrmirror.sources.progress import Progress
 from irrmirror.wire.events import Request
 
 logger = logging.getLogger(__name__)

@@ -11,8 +11,8 @@ from twisted.internet.defer import Deferred
 from irrmirror.errors import quoted
 from irrmirror.net.threads import Reactor, wait_at_most
 from irrmirror.peering.connection import Connection
-from irrmirror.replication.health import health_of
 from irrmirror.replication.service import ReplicationService
+from irrmirror.sources.expiry import liveness_of
 from irrmirror.store import alarms, log
 from irrmirror.wire.events import CommitRequest, CommitResponse
 
@@ -119,7 +119,9 @@ class Commits:
                 awaited = progress.get(state.awaited_source or "")
                 stalled = state.awaited_source and (
                     awaited is None
-                    or health_of(connection, awaited, sources[awaited.state.name].settings).expired
+                    or liveness_of(
+                        connection, awaited.state, sources[awaited.state.name].settings
+                    ).is_expired
                 )
                 fork = alarms.first_fork(connection, state.id)
                 for request in requests:

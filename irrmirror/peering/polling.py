@@ -9,8 +9,8 @@ from irrmirror.errors import IrrmirrorError
 from irrmirror.net.threads import wait_at_most
 from irrmirror.peering.dialing import Dialer, PeerError
 from irrmirror.peering.mesh import Mesh
-from irrmirror.replication.progress import Progress
 from irrmirror.replication.service import ReplicationService
+from irrmirror.sources.progress import Progress
 
 logger = logging.getLogger(__name__)
 

@@ -11,10 +11,10 @@ from irrmirror.query.errors import NeverLoadedError, NotReadyError, QueryError
 from irrmirror.query.index import SourceIndex, index_at, lineage_of
 from irrmirror.query.scope import BEFORE_ALL, Scope, parse_pin
 from irrmirror.query.screen import Screen
-from irrmirror.replication.roster import Roster
 from irrmirror.rpki.roas import NO_ROAS, Roas
 from irrmirror.rpsl.times import format_iso
 from irrmirror.settings import PSEUDO_SOURCE, Settings
+from irrmirror.sources.by_source import Roster
 from irrmirror.store import log, snapshots, sources
 from irrmirror.store.database import Database
 from irrmirror.store.sources import SourceState

@@ -1,10 +1,7 @@
 """The reactor's side of queries: keeps the catalog in step, and runs slow work on threads."""
 
 import logging
-import time
-from collections import Counter, defaultdict
 from collections.abc import Callable
-from functools import partial
 from typing import TypeVar
 
 from twisted.internet.defer import Deferred
@@ -12,9 +9,7 @@ from twisted.internet.defer import Deferred
 from irrmirror.errors import TemporaryError
 from irrmirror.net.threads import Reactor, Threads, sleep, wait_at_most
 from irrmirror.query.catalog import Catalog
-from irrmirror.query.dialect import Session, kind_of
 from irrmirror.query.errors import NeverLoadedError, NotReadyError
-from irrmirror.query.replies import Reply
 from irrmirror.replication.service import ReplicationService
 from irrmirror.rpki.watching import LiveRoas
 from irrmirror.settings import Settings
@@ -29,8 +24,6 @@ class LiveQueries:
         self, reactor: Reactor, service: ReplicationService, roas: LiveRoas, settings: Settings
     ) -> None:
         self.catalog = Catalog(service.replicator.database, settings)
-        self.counts: Counter[tuple[str, str]] = Counter()  # by kind and status
-        self.seconds: defaultdict[str, float] = defaultdict(float)
         self._reactor = reactor
         self._service = service
         self._indexer = Threads(reactor, "indexer", 1)
@@ -49,6 +42,11 @@ class LiveQueries:
     @property
     def is_indexed(self) -> bool:
         return self._indexed > 0
+
+    @property
+    def is_up_to_date(self) -> bool:
+        """Whether all that has been committed so far is in the indexes."""
+        return self._indexed >= self._heard
 
     def configure(self, settings: Settings) -> None:
         self.catalog.settings, self._positions = settings, None
@@ -71,26 +69,6 @@ class LiveQueries:
                     await sleep(self._reactor, 0.5)
             caught_up, self._caught_up, self._indexed = self._caught_up, Deferred(), heard
             caught_up.callback(None)
-
-    def answer_at_once(self, session: Session, line: str) -> Reply | None:
-        if self._indexed < self._heard or not session.is_quick(line):
-            return None
-        began = time.perf_counter()
-        try:
-            return self._counted(line, session.answer(line), began)
-        except NotReadyError:
-            return None
-
-    async def answer(self, session: Session, line: str, patience: float) -> Reply:
-        if reply := self.answer_at_once(session, line):
-            return reply
-        began, work = time.perf_counter(), partial(session.answer, line)
-        try:
-            reply = await self.run(work, patience, session.is_in_the_past(line))
-        except NotReadyError:
-            self.counts[kind_of(line), "not-ready"] += 1
-            raise
-        return self._counted(line, reply, began)
 
     async def run(self, work: Callable[[], T], patience: float, in_the_past: bool = False) -> T:
         """Once all that is committed so far is indexed, and the data that it needs is there."""
@@ -121,12 +99,6 @@ class LiveQueries:
             self._positions, self._heard = positions, self._heard + 1
             if not self._news.called:
                 self._news.callback(None)
-
-    def _counted(self, line: str, reply: Reply, began: float) -> Reply:
-        kind = kind_of(line)
-        self.counts[kind, reply.status] += 1
-        self.seconds[kind] += time.perf_counter() - began
-        return reply
 
     def _warn(self, error: Exception) -> None:
         if self._reactor.seconds() - self._warned_at > 60:

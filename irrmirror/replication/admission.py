@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 
-from irrmirror.replication.source import Source
+from irrmirror.sources.source import Source
 from irrmirror.store import Connection, alarms, log
 from irrmirror.store.held import Signed
 from irrmirror.store.sources import SourceState

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 
 from irrmirror.authorization.findings import Refused
-from irrmirror.replication.expiry import expire_of
-from irrmirror.replication.source import Source
-from irrmirror.replication.views import StoredView
 from irrmirror.rpsl.versions import View
+from irrmirror.sources.expiry import expire_of
+from irrmirror.sources.source import Source
+from irrmirror.sources.views import StoredView
 from irrmirror.store import Connection, snapshots, sources, summaries
 from irrmirror.store.snapshots import Snapshot
 from irrmirror.store.sources import SourceState

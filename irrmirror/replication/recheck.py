@@ -12,11 +12,11 @@ from irrmirror.authorization.rule_sets import authorize
 from irrmirror.authorization.statements import fault_of_text
 from irrmirror.replication.dependencies import OtherRepositories, Wait
 from irrmirror.replication.history import History
-from irrmirror.replication.source import Source
 from irrmirror.replication.transaction import Transaction
 from irrmirror.replication.verdict import Verdict
 from irrmirror.rpsl.integrity import Integrity, lowest
 from irrmirror.rpsl.versions import View
+from irrmirror.sources.source import Source
 from irrmirror.wire.body import Body, Dependency
 
 

@@ -11,15 +11,15 @@ from datetime import UTC, datetime, timedelta
 from typing import TypeGuard
 
 from irrmirror.errors import IrrmirrorError, TemporaryError, UsageError, printable
+from irrmirror.key_tracking.enrolment import enrol
+from irrmirror.key_tracking.tracker import Keys
 from irrmirror.replication.admission import Admission, Dropped, Genuine, admit
-from irrmirror.replication.enrolment import enrol
-from irrmirror.replication.keys import Keys
-from irrmirror.replication.progress import Progress, survey
-from irrmirror.replication.roster import Roster
-from irrmirror.replication.source import Source
 from irrmirror.replication.writer import Writer
 from irrmirror.rpsl.errors import RpslError
 from irrmirror.rpsl.integrity import Integrity
+from irrmirror.sources.by_source import Roster
+from irrmirror.sources.progress import Progress, survey
+from irrmirror.sources.source import Source
 from irrmirror.store import Connection, held, presence, sources, unvouched
 from irrmirror.store.database import Database
 from irrmirror.store.held import Signed

@@ -17,9 +17,9 @@ from twisted.internet.task import LoopingCall
 
 from irrmirror.errors import IrrmirrorError, TemporaryError
 from irrmirror.net.threads import Reactor, Threads, sleep, wait_at_most
-from irrmirror.replication.progress import Progress
 from irrmirror.replication.replicator import BATCH_COUNT, Receipt, Replicator
-from irrmirror.replication.roster import Roster
+from irrmirror.sources.by_source import Roster
+from irrmirror.sources.progress import Progress
 from irrmirror.store import log
 from irrmirror.store.presence import Listener
 from irrmirror.wire.events import Heartbeat, Transmission

@@ -9,20 +9,20 @@ from functools import cached_property
 from operator import itemgetter
 
 from irrmirror.authorization.overlay import Overlay
+from irrmirror.key_tracking.tracker import Keys
 from irrmirror.replication.admission import origin_signer
 from irrmirror.replication.dependencies import OtherRepositories, Wait
 from irrmirror.replication.history import History
-from irrmirror.replication.keys import Keys
 from irrmirror.replication.recheck import Checker
-from irrmirror.replication.source import Source
 from irrmirror.replication.transaction import Transaction, read_transaction
 from irrmirror.replication.verdict import Verdict, details
-from irrmirror.replication.views import StoredView
 from irrmirror.replication.watch import Watch
 from irrmirror.rpsl.integrity import Integrity
 from irrmirror.rpsl.keys import ObjectId
 from irrmirror.rpsl.records import Record
 from irrmirror.rpsl.times import format_iso
+from irrmirror.sources.source import Source
+from irrmirror.sources.views import StoredView
 from irrmirror.store import (
     Connection,
     bulk,

@@ -2,7 +2,7 @@
 
 from collections import Counter
 
-from irrmirror.query.notices import Notices
+from irrmirror.status.rtr_notices import Notices
 
 # A tool may hang up after every answer too, but does not come back for more within minutes.
 _RECONNECTS, _WITHIN_SECONDS = 3, 1900

@@ -14,7 +14,6 @@ from irrmirror.net.guarded import Budget
 from irrmirror.net.threads import Reactor, Threads, sleep, wait_at_most
 from irrmirror.net.tls import is_certified
 from irrmirror.query.live import LiveQueries
-from irrmirror.query.notices import Notices
 from irrmirror.query.scope import Scope
 from irrmirror.rpki.payloads import Payloads
 from irrmirror.rpki.pdus import Error
@@ -27,6 +26,7 @@ from irrmirror.rtr.connection import RouterConnection
 from irrmirror.rtr.registry import RegistryPayloads
 from irrmirror.rtr.sessions import SessionFile
 from irrmirror.settings import RtrListener, Settings
+from irrmirror.status.rtr_notices import Notices
 
 if TYPE_CHECKING:
     from irrmirror.rtr.ssh import SshServer

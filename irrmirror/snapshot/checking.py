@@ -6,13 +6,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from irrmirror.intake.files import Unpacked, unpack
-from irrmirror.replication.source import Source
 from irrmirror.rpsl.errors import RpslError
 from irrmirror.rpsl.integrity import Integrity
 from irrmirror.rpsl.objects import RpslObject
 from irrmirror.rpsl.paragraphs import spans, without_banner
 from irrmirror.snapshot import summary
 from irrmirror.snapshot.sets import SnapshotError, SnapshotSet, signatures_of
+from irrmirror.sources.source import Source
 from irrmirror.store.summaries import Carried, Summary
 from irrmirror.textfile import unmarked
 from irrmirror.trust.certificates import Certificate

@@ -12,7 +12,6 @@ from pathlib import Path
 from typing import BinaryIO
 
 from irrmirror.intake.files import scratch_folder
-from irrmirror.replication.source import Source
 from irrmirror.rpsl.auth import as_served, masked, without_lone_cr
 from irrmirror.rpsl.integrity import PROTECTED, Integrity, claimed_integrity, is_noted_protected
 from irrmirror.rpsl.keys import ObjectId
@@ -20,6 +19,7 @@ from irrmirror.rpsl.objects import RpslObject, attribute_text
 from irrmirror.snapshot import summary
 from irrmirror.snapshot.checking import header
 from irrmirror.snapshot.sets import SnapshotError, files_of
+from irrmirror.sources.source import Source
 from irrmirror.store import Connection, changes, log, private, snapshots, sources, versions
 from irrmirror.store.database import Database
 from irrmirror.store.rows import Standing

@@ -8,14 +8,14 @@ from pathlib import Path
 
 from irrmirror.intake.files import scratch_folder, unpack
 from irrmirror.intake.loading import Watcher, stage_files
-from irrmirror.replication.enrolment import enrol
-from irrmirror.replication.keys import Keys
-from irrmirror.replication.source import Source
-from irrmirror.replication.views import StoredView
+from irrmirror.key_tracking.enrolment import enrol
+from irrmirror.key_tracking.tracker import Keys
 from irrmirror.rpsl.dump import Tally
 from irrmirror.rpsl.integrity import Integrity
 from irrmirror.snapshot.checking import CheckedSet, check_set
 from irrmirror.snapshot.sets import SnapshotError, find_sets
+from irrmirror.sources.source import Source
+from irrmirror.sources.views import StoredView
 from irrmirror.store import (
     Connection,
     bulk,

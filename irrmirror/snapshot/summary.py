@@ -13,13 +13,13 @@ from irrmirror.authorization.referral import OVERRIDE_PERIOD
 from irrmirror.authorization.statements import MOST_AGE
 from irrmirror.errors import quoted
 from irrmirror.intake.files import Unpacked
-from irrmirror.replication.keys import Keys
-from irrmirror.replication.source import Source
-from irrmirror.replication.views import StoredView
+from irrmirror.key_tracking.tracker import Keys
 from irrmirror.rpsl.errors import RpslError
 from irrmirror.rpsl.paragraphs import paragraphs, without_banner
 from irrmirror.rpsl.times import format_iso, parse_moment
 from irrmirror.snapshot.sets import SnapshotError
+from irrmirror.sources.source import Source
+from irrmirror.sources.views import StoredView
 from irrmirror.store import Connection, summaries
 from irrmirror.store.sources import SourceState
 from irrmirror.store.summaries import Carried, Summary

@@ -9,6 +9,7 @@ from io import BufferedIOBase
 from pathlib import Path
 
 from irrmirror.errors import IrrmirrorError, TemporaryError, UsageError
+from irrmirror.net.client_tls import pinned_context
 from irrmirror.rpsl.errors import RpslError
 from irrmirror.rpsl.objects import RpslObject
 from irrmirror.settings import Address, Settings
@@ -92,19 +93,6 @@ def _next_meta_object(stream: BufferedIOBase) -> RpslObject:
     raise RpslError("it has no end")
 
 
-def tls_context(
-    ca: Path | None, certificate: Path | None = None, key: Path | None = None
-) -> ssl.SSLContext:
-    try:
-        context = ssl.create_default_context(cafile=ca)
-        if certificate:
-            context.load_cert_chain(certificate, key)
-    except OSError as error:
-        files = " or ".join(str(each) for each in (ca, certificate, key) if each)
-        raise UsageError(f"cannot use {files} for TLS: {error.strerror or error}") from None
-    return context
-
-
 def own_port(settings: Settings) -> SubmitPort:
     """Return the submit port of the node that these settings describe."""
     listener, state_dir = settings.submit, settings.node.state_dir
@@ -115,13 +103,3 @@ def own_port(settings: Settings) -> SubmitPort:
         return SubmitPort(address, None, state_dir)
     context = pinned_context(listener.tls_cert, listener.tls_cert, listener.tls_key)
     return SubmitPort(address, context, state_dir)
-
-
-def pinned_context(
-    theirs: Path, certificate: Path | None = None, key: Path | None = None
-) -> ssl.SSLContext:
-    """Trust a server's very certificate, so that neither its name nor its issuer matters."""
-    context = tls_context(theirs, certificate, key)
-    context.check_hostname = False
-    context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
-    return context

@@ -6,12 +6,12 @@ import threading
 from datetime import UTC, datetime, timedelta
 
 from irrmirror.errors import IrrmirrorError, printable
+from irrmirror.net.client_tls import tls_context
 from irrmirror.rpsl.objects import decode
 from irrmirror.settings import Address, MailSettings
 from irrmirror.store import outbox
 from irrmirror.store.database import Database
 from irrmirror.store.outbox import Letter
-from irrmirror.submission.client import tls_context
 from irrmirror.submission.legacy import letter
 
 logger = logging.getLogger(__name__)

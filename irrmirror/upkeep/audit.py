@@ -12,17 +12,17 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from irrmirror.authorization import RULES_VERSION
+from irrmirror.key_tracking.enrolment import rules_of, rules_of_the_past
+from irrmirror.key_tracking.key_lists import listed_keys
 from irrmirror.replication.admission import origin_signer
 from irrmirror.replication.dependencies import Wait
-from irrmirror.replication.enrolment import rules_of, rules_of_the_past
-from irrmirror.replication.key_lists import listed_keys
-from irrmirror.replication.source import Source
 from irrmirror.replication.transaction import Transaction, read_transaction
 from irrmirror.replication.verdict import Verdict
 from irrmirror.replication.writer import Writer
 from irrmirror.rpsl.errors import RpslError
 from irrmirror.rpsl.integrity import Integrity
 from irrmirror.rpsl.keys import ObjectId
+from irrmirror.sources.source import Source
 from irrmirror.store import Connection, anchors, inventories, log, snapshots, summaries, versions
 from irrmirror.store.log import Entry, Outcome
 from irrmirror.store.sources import SourceState

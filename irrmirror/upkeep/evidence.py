@@ -6,18 +6,18 @@ from datetime import datetime
 from typing import Any
 
 from irrmirror.errors import IrrmirrorError
+from irrmirror.key_tracking.enrolment import rules_of
+from irrmirror.lookup.transactions import has_secrets
 from irrmirror.replication.dependencies import Moment, OtherRepositories, Wait
-from irrmirror.replication.enrolment import rules_of
-from irrmirror.replication.explanation import has_secrets
 from irrmirror.replication.history import History
 from irrmirror.replication.recheck import Checker
-from irrmirror.replication.source import Source
 from irrmirror.replication.transaction import read_transaction
-from irrmirror.replication.views import StoredView
 from irrmirror.rpsl.auth import masked
 from irrmirror.rpsl.keys import ObjectId
 from irrmirror.rpsl.numbers import Span
 from irrmirror.rpsl.versions import Version, View
+from irrmirror.sources.source import Source
+from irrmirror.sources.views import StoredView
 from irrmirror.store import Connection, alarms, anchors, held, log, sources, summaries
 from irrmirror.store.sources import SourceState
 from irrmirror.upkeep.digest import digest_of, object_lines

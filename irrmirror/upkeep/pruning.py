@@ -13,12 +13,12 @@ from irrmirror.authorization.overrides import HANDLE_KEYS
 from irrmirror.durable import private_folder, replacing
 from irrmirror.errors import IrrmirrorError
 from irrmirror.replication.dependencies import CLOCK_TOLERANCE
-from irrmirror.replication.expiry import expire_of
 from irrmirror.replication.replicator import BATCH_BYTES, BATCH_COUNT
-from irrmirror.replication.source import Source
-from irrmirror.replication.views import StoredView
 from irrmirror.rpsl.errors import RpslError
 from irrmirror.rpsl.times import format_iso
+from irrmirror.sources.expiry import expire_of
+from irrmirror.sources.source import Source
+from irrmirror.sources.views import StoredView
 from irrmirror.store import Connection, held, log, presence, pruning, snapshots, sources
 from irrmirror.store.database import Database
 from irrmirror.store.inventories import Inventories

@@ -14,7 +14,6 @@ from irrmirror.replication.admission import origin_signer
 from irrmirror.replication.dependencies import Moment, OtherRepositories, Wait
 from irrmirror.replication.history import History
 from irrmirror.replication.recheck import Checker
-from irrmirror.replication.source import Source
 from irrmirror.replication.transaction import Transaction, read_transaction
 from irrmirror.rpsl.integrity import Integrity
 from irrmirror.rpsl.keys import ObjectId
@@ -23,6 +22,7 @@ from irrmirror.rpsl.objects import RpslObject
 from irrmirror.rpsl.records import read_record
 from irrmirror.rpsl.versions import Version
 from irrmirror.settings import SourceSettings
+from irrmirror.sources.source import Source
 from irrmirror.store.snapshots import Snapshot
 from irrmirror.textfile import unmarked
 from irrmirror.trust.certificates import Certificate, read_certificate

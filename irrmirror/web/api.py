@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import partial
 from importlib.resources import files
 
-from irrmirror.query.dialect import Session
+from irrmirror.dialect.session import Session
 from irrmirror.web.reports import Document, Reports
 from irrmirror.web.routing import Parameters, Response, Router, json_response
 

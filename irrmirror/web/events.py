@@ -9,9 +9,9 @@ from twisted.internet.interfaces import IPushProducer
 from zope.interface import implementer
 
 from irrmirror.errors import IrrmirrorError
+from irrmirror.lookup.transactions import listed
 from irrmirror.query.errors import QueryError
 from irrmirror.query.scope import Scope, parse_pin
-from irrmirror.replication.explanation import listed
 from irrmirror.replication.service import ReplicationService
 from irrmirror.settings import Settings
 from irrmirror.store import sources

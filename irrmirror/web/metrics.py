@@ -8,6 +8,7 @@ from typing import Any
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
+from irrmirror.dialect.service import WhoisService
 from irrmirror.errors import TemporaryError
 from irrmirror.net.gate import Gates
 from irrmirror.query.errors import NotReadyError
@@ -49,6 +50,7 @@ _OF_SOURCES: dict[str, tuple[str, _Reading]] = {
 class Monitoring:
     reports: Reports
     queries: LiveQueries
+    whois: WhoisService
     gates: Gates
     rtr_answers: Counter[str]
 
@@ -83,9 +85,9 @@ class Monitoring:
             {(name,): count for name, count in self.gates.open_connections().items()},
         )
         yield _family(
-            "queries_total", "Whois queries.", ["kind", "result"], self.queries.counts.copy()
+            "queries_total", "Whois queries.", ["kind", "result"], self.whois.counts.copy()
         )
-        seconds = {(kind,): each for kind, each in self.queries.seconds.copy().items()}
+        seconds = {(kind,): each for kind, each in self.whois.seconds.copy().items()}
         yield _family("query_seconds_total", "Time until they were answered.", ["kind"], seconds)
         answers = {(kind,): count for kind, count in self.rtr_answers.copy().items()}
         yield _family("rtr_answers_total", "What routers were sent.", ["kind"], answers)

@@ -6,20 +6,22 @@ from datetime import datetime, timedelta
 from typing import Any
 
 from irrmirror.errors import IrrmirrorError, TemporaryError, quoted
-from irrmirror.query import filters, history
+from irrmirror.filters import why
+from irrmirror.filters.expansion import Expander
+from irrmirror.lookup import history
+from irrmirror.lookup.objects import Finder
+from irrmirror.lookup.transactions import explanation, listed
 from irrmirror.query.catalog import Catalog
 from irrmirror.query.errors import NotFoundError, NotReadyError, QueryError
-from irrmirror.query.expansion import Expander
-from irrmirror.query.objects import Finder, parse_addresses, parse_origin
 from irrmirror.query.scope import Scope
-from irrmirror.query.status import whole_status
-from irrmirror.replication.explanation import explanation, listed
-from irrmirror.replication.progress import survey
+from irrmirror.query.terms import parse_addresses, parse_origin
 from irrmirror.rpsl.auth import masked
 from irrmirror.rpsl.keys import ObjectId, parse_key, upper
 from irrmirror.rpsl.objects import decode
 from irrmirror.rpsl.schema import CLASSES
 from irrmirror.rpsl.versions import Version
+from irrmirror.sources.progress import survey
+from irrmirror.status.node_status import whole_status
 from irrmirror.store import held, log, sources, versions
 from irrmirror.web.routing import Parameters, whole_number
 from irrmirror.wire.values import MAX_SEQUENCE
@@ -106,12 +108,12 @@ class Reports:
         }
 
     def expansion(self, asked: Parameters, name: str) -> Document:
-        if (family := asked.number("family", 6)) not in filters.FAMILIES:
+        if (family := asked.number("family", 6)) not in why.FAMILIES:
             raise QueryError("family has to be 4 or 6")
-        return filters.expansion(self._expander(asked), name, filters.FAMILIES[family])
+        return why.expansion(self._expander(asked), name, why.FAMILIES[family])
 
     def why(self, asked: Parameters, name: str) -> Document:
-        return filters.why(self._expander(asked), name, parse_addresses(asked.require("prefix")))
+        return why.why(self._expander(asked), name, parse_addresses(asked.require("prefix")))
 
     def transactions(self, asked: Parameters, source: str) -> Document:
         first, limit = asked.number("from", MAX_SEQUENCE), asked.number("limit", MOST_LISTED)

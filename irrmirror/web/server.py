@@ -8,6 +8,7 @@ from twisted.internet.defer import Deferred
 from twisted.web.http import HTTPChannel
 from twisted.web.server import Request, Site
 
+from irrmirror.dialect.service import WhoisService
 from irrmirror.net.gate import Closing, Door, Gates, Host
 from irrmirror.net.threads import Reactor, Threads
 from irrmirror.query.live import LiveQueries
@@ -37,6 +38,7 @@ class Live(NamedTuple):
     """What only a running node knows."""
 
     queries: LiveQueries
+    whois: WhoisService
     gates: Gates
     routers: Callable[[], list[dict[str, Any]]]
     rtr_answers: Counter[str]
@@ -93,7 +95,7 @@ def http_door(
         return channel  # type: ignore[no-any-return]
 
     router, reports = Router(live.queries, threads), Reports(live.queries.catalog, live.routers)
-    monitoring = Monitoring(reports, live.queries, live.gates, live.rtr_answers)
+    monitoring = Monitoring(reports, live.queries, live.whois, live.gates, live.rtr_answers)
     add_api(router, reports)
     add_files(router, settings)
     Pages(reports).add_to(router)

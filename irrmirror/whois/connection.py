@@ -8,12 +8,12 @@ from twisted.internet.defer import Deferred
 from twisted.internet.interfaces import IPushProducer
 from zope.interface import implementer
 
+from irrmirror.dialect.replies import Reply
+from irrmirror.dialect.service import WhoisService
+from irrmirror.dialect.session import Session
 from irrmirror.net.guarded import SLOWEST_BYTES_PER_SECOND, Budget, GuardedConnection
 from irrmirror.net.threads import sleep
-from irrmirror.query.dialect import Session
 from irrmirror.query.errors import NotReadyError
-from irrmirror.query.live import LiveQueries
-from irrmirror.query.replies import Reply
 from irrmirror.whois.lines import LineDecoder
 from irrmirror.whois.mirroring import Mirroring, is_for_mirrors
 
@@ -48,14 +48,14 @@ class WhoisConnection(GuardedConnection):
         self,
         name: str,
         session: Session,
-        queries: LiveQueries,
+        whois: WhoisService,
         mirroring: Mirroring,
         budget: Budget,
         backlog: Backlog,
     ) -> None:
         super().__init__(budget, name, LineDecoder())
         self._session = session
-        self._queries = queries
+        self._whois = whois
         self._mirroring = mirroring
         self._backlog = backlog
         self._patience = budget.message_timeout
@@ -86,7 +86,7 @@ class WhoisConnection(GuardedConnection):
             self._later(self._mirror(line))
         elif not self._answered % _QUERIES_PER_TURN:
             self._later(self._answer_after_others(line))
-        elif reply := self._queries.answer_at_once(self._session, line):
+        elif reply := self._whois.answer_at_once(self._session, line):
             self._write(reply.on_wire())
             if self._drained:
                 self._later(self._flush())
@@ -141,7 +141,7 @@ class WhoisConnection(GuardedConnection):
 
     async def _answer(self, line: str) -> None:
         try:
-            reply = await self._queries.answer(self._session, line, self._patience)
+            reply = await self._whois.answer(self._session, line, self._patience)
         except NotReadyError as error:
             # bgpq4 takes an `F` for an empty answer, and goes on to print an empty filter.
             if not line.startswith("!"):

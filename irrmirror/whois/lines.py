@@ -1,6 +1,6 @@
 """Bytes in, query lines out."""
 
-from irrmirror.query.dialect import MAX_QUERY_BYTES
+from irrmirror.dialect.session import MAX_QUERY_BYTES
 from irrmirror.rpsl.objects import decode
 from irrmirror.wire.values import FramingError
 

@@ -4,10 +4,10 @@ import re
 from collections.abc import AsyncIterator, Collection
 from functools import partial
 
+from irrmirror.dialect.replies import Reply
 from irrmirror.errors import quoted
 from irrmirror.net.threads import Reactor
 from irrmirror.query.errors import QueryError
-from irrmirror.query.replies import Reply
 from irrmirror.replication.service import ReplicationService
 from irrmirror.rpsl.auth import as_served
 from irrmirror.rpsl.keys import upper

@@ -2,11 +2,11 @@
 
 from functools import partial
 
+from irrmirror.dialect.service import WhoisService
+from irrmirror.dialect.session import Session
 from irrmirror.net.gate import Door, Host
 from irrmirror.net.guarded import Budget
 from irrmirror.net.threads import Reactor
-from irrmirror.query.dialect import Session
-from irrmirror.query.live import LiveQueries
 from irrmirror.query.scope import Scope
 from irrmirror.replication.service import ReplicationService
 from irrmirror.rpsl.integrity import Integrity
@@ -21,11 +21,11 @@ class WhoisServer:
         reactor: Reactor,
         settings: Settings,
         service: ReplicationService,
-        queries: LiveQueries,
+        whois: WhoisService,
     ) -> None:
         self._reactor = reactor
         self._settings = settings
-        self._queries = queries
+        self._whois = whois
         self._shared = (
             Mirroring(reactor, service),
             Budget(reactor, settings.whois.message_timeout),
@@ -48,6 +48,6 @@ class WhoisServer:
 
     def _admit(self, view: WhoisView, host: Host, name: str) -> WhoisConnection:
         scope = Scope.of(self._settings, view.sources, Integrity(view.min_integrity))
-        session = Session(self._queries.catalog, scope, view.at)
+        session = Session(self._whois.queries.catalog, scope, view.at)
         session.may_mirror = any(host in network for network in self._settings.whois.nrtm_allow)
-        return WhoisConnection(name, session, self._queries, *self._shared)
+        return WhoisConnection(name, session, self._whois, *self._shared)

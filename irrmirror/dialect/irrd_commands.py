@@ -6,18 +6,19 @@ from dataclasses import replace
 from typing import Any
 
 from irrmirror import __version__
+from irrmirror.dialect.conversation import Conversation
+from irrmirror.dialect.replies import DONE, SILENCE, Reply
 from irrmirror.errors import quoted
-from irrmirror.query.conversation import Conversation
+from irrmirror.lookup.objects import Finder
 from irrmirror.query.errors import QueryError
 from irrmirror.query.index import ROUTES, SETS, split_route
 from irrmirror.query.members import for_bgpq
-from irrmirror.query.objects import Finder, parse_addresses, parse_origin
-from irrmirror.query.replies import DONE, SILENCE, Reply
-from irrmirror.replication.health import status_report
+from irrmirror.query.terms import parse_addresses, parse_origin
 from irrmirror.rpki.refreshing import Refresher
 from irrmirror.rpsl.keys import upper
 from irrmirror.rpsl.schema import CLASSES
 from irrmirror.settings import PSEUDO_SOURCE
+from irrmirror.status.source_health import status_report
 
 _NEED_A_PARAMETER = "tg6ijmnors@"
 _FILTERS_WE_LACK = ("no-scope-filter", "no-route-preference-filter")

@@ -4,11 +4,11 @@ from typing import Any
 
 from irrmirror.download.progress import under_way
 from irrmirror.query import joining
-from irrmirror.query.notices import read_notices
 from irrmirror.query.scope import Scope
-from irrmirror.replication.health import status_report
 from irrmirror.rpki.refreshing import Refresher
 from irrmirror.settings import PSEUDO_SOURCE, Settings
+from irrmirror.status.rtr_notices import read_notices
+from irrmirror.status.source_health import status_report
 from irrmirror.store import Connection, sources
 from irrmirror.store.sources import SourceState
 

@@ -1,17 +1,16 @@
 """Each source's condition, as `status` reports it."""
 
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime
 from typing import Any
 
 from irrmirror import __version__
-from irrmirror.replication.expiry import expire_of
-from irrmirror.replication.key_health import KeyHealth, key_health
-from irrmirror.replication.progress import Progress, survey
-from irrmirror.replication.upstream import Upstream
-from irrmirror.replication.views import StoredView
-from irrmirror.rpsl.times import format_iso, parse_moment
+from irrmirror.rpsl.times import format_iso
 from irrmirror.settings import Settings, SourceSettings
+from irrmirror.sources.expiry import Liveness, liveness_of
+from irrmirror.sources.progress import Progress, survey
+from irrmirror.sources.upstream import Upstream
+from irrmirror.status.key_health import KeyHealth, key_health
 from irrmirror.store import Connection, alarms, held_submissions, presence
 from irrmirror.store.alarms import Alarm
 
@@ -29,10 +28,9 @@ _UPSTREAM_KEYS = (
 @dataclass(frozen=True, slots=True)
 class Health:
     progress: Progress
-    expire: timedelta
+    liveness: Liveness
     forks: int
     alarms: list[Alarm]
-    now: datetime
     settings: SourceSettings
     upstream: Upstream | None
     held_submissions: int
@@ -40,18 +38,11 @@ class Health:
 
     @property
     def last_heard(self) -> datetime | None:
-        state = self.progress.state
-        if self.upstream and self.settings.has_upstream:
-            contacts = self.upstream.last_contact, self.upstream.last_dump_contact
-            return max(map(parse_moment, filter(None, contacts)), default=None)
-        return max(filter(None, (state.alive_at, state.heartbeat_timestamp)), default=None)
+        return self.liveness.last_heard
 
     @property
     def expired(self) -> bool:
-        """RFC 2769 §5.1."""
-        if self.upstream and not self.settings.has_upstream:  # it is loaded by hand
-            return False
-        return self.last_heard is not None and self.now - self.last_heard > self.expire
+        return self.liveness.is_expired
 
     @property
     def lag(self) -> int | None:
@@ -111,7 +102,9 @@ class Health:
             )
         if self.expired and self.last_heard:
             since = format_iso(self.last_heard)
-            notices.append(f"expired: no sign of life since {since} (expire is {self.expire})")
+            notices.append(
+                f"expired: no sign of life since {since} (expire is {self.liveness.expire})"
+            )
         return notices
 
     def as_json(self) -> dict[str, Any]:
@@ -149,14 +142,9 @@ class Health:
 
 
 def health_of(connection: Connection, progress: Progress, settings: SourceSettings) -> Health:
-    state, upstream = progress.state, None
-    if settings.is_ordinary:
-        upstream = Upstream.read(connection, state.id)
-        expire = timedelta(
-            seconds=settings.stale_after or max(3600, 3 * settings.seconds_between_polls)
-        )
-    else:
-        expire = expire_of(state.name, StoredView(connection, state, state.sequence))
+    state = progress.state
+    upstream = Upstream.read(connection, state.id) if settings.is_ordinary else None
+    liveness = liveness_of(connection, state, settings)
     forks, raised = (
         alarms.count_forks(connection, state.id),
         alarms.unacknowledged(connection, state.id),
@@ -166,7 +154,7 @@ def health_of(connection: Connection, progress: Progress, settings: SourceSettin
     )
     now = datetime.now(UTC)
     keys = None if settings.is_ordinary else key_health(connection, state, settings, now)
-    return Health(progress, expire, forks, raised, now, settings, upstream, on_hold, keys)
+    return Health(progress, liveness, forks, raised, settings, upstream, on_hold, keys)
 
 
 def status_report(connection: Connection, settings: Settings) -> dict[str, Any]:

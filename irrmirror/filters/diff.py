@@ -11,10 +11,10 @@ from operator import attrgetter
 from typing import Any
 
 from irrmirror.errors import quoted
+from irrmirror.filters.expansion import Expander
+from irrmirror.filters.why import in_order
 from irrmirror.query.catalog import Catalog
 from irrmirror.query.errors import NotFoundError
-from irrmirror.query.expansion import Expander
-from irrmirror.query.filters import in_order
 from irrmirror.query.index import (
     INDEXED_CLASSES,
     ROUTES,

@@ -2,9 +2,9 @@
 
 import logging
 
-from irrmirror.replication.key_lists import listed_keys
-from irrmirror.replication.views import StoredView
+from irrmirror.key_tracking.key_lists import listed_keys
 from irrmirror.settings import Settings
+from irrmirror.sources.views import StoredView
 from irrmirror.store import Connection, search, sources
 from irrmirror.wire.values import REPOSITORY_NAME
 

@@ -3,12 +3,12 @@
 import re
 from datetime import datetime
 
+from irrmirror.dialect.conversation import Conversation
+from irrmirror.dialect.irrd_commands import COMMANDS, run_command
+from irrmirror.dialect.replies import Reply
+from irrmirror.dialect.ripe_flags import run_flags
 from irrmirror.query.catalog import Catalog
-from irrmirror.query.conversation import Conversation
 from irrmirror.query.errors import NotReadyError, QueryError
-from irrmirror.query.irrd_commands import COMMANDS, run_command
-from irrmirror.query.replies import Reply
-from irrmirror.query.ripe_flags import run_flags
 from irrmirror.query.scope import Scope
 
 MAX_QUERY_BYTES = 16 << 10

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from irrmirror.authorization.changes import Change
 from irrmirror.authorization.overlay import Overlay
 from irrmirror.errors import printable
-from irrmirror.origination.submission import RefusalError
 from irrmirror.rpsl.integrity import claimed_integrity
 from irrmirror.rpsl.keys import ObjectId
 from irrmirror.rpsl.objects import RpslObject
@@ -32,15 +31,6 @@ class PrivateObjects:
     connection: Connection
     source: SourceState
     classes: Collection[str]
-
-    def are_all_of(self, records: Sequence[Record]) -> bool:
-        kinds = {record.obj.class_name in self.classes: record.obj.class_name for record in records}
-        if len(kinds) > 1:
-            raise RefusalError(
-                f"{kinds[True]} objects are private and {kinds[False]} objects are redistributed, "
-                "so they have to be submitted separately"
-            )
-        return True in kinds
 
     def laid_over(self, public: View, records: Sequence[Record]) -> View:
         view = Overlay(public)

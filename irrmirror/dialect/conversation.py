@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, field, replace
 
+from irrmirror.filters.expansion import Expander
 from irrmirror.query.catalog import Catalog
-from irrmirror.query.expansion import Expander
 from irrmirror.query.scope import Scope
 
 

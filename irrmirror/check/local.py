@@ -8,17 +8,17 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
 
+from irrmirror.check.results import Level, Result, judge_expiry, judge_status, trusted_keys
 from irrmirror.errors import IrrmirrorError
+from irrmirror.net.client_tls import tls_context
 from irrmirror.net.tls import expiry_of
-from irrmirror.node.check_results import Level, Result, judge_expiry, judge_status, trusted_keys
 from irrmirror.node.preflight import preflight
-from irrmirror.query.status import whole_status
-from irrmirror.replication.opening import open_database, open_signer
 from irrmirror.rpsl.times import format_iso
 from irrmirror.settings import PeerSettings, Settings
+from irrmirror.sources.opening import open_database, open_signer
+from irrmirror.status.node_status import whole_status
 from irrmirror.store import Connection, log, sources
 from irrmirror.store.database import server_time
-from irrmirror.submission.client import tls_context
 from irrmirror.wire.events import Request, Response
 from irrmirror.wire.framing import Decoder
 from irrmirror.wire.values import FramingError

@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from irrmirror.errors import quoted
+from irrmirror.filters.expansion import Expander, Leaf, Visit
 from irrmirror.query.errors import NotFoundError
-from irrmirror.query.expansion import Expander, Leaf, Visit
 from irrmirror.query.index import ROUTES, split_route
 from irrmirror.rpsl.integrity import Integrity
 from irrmirror.rpsl.numbers import Span, format_prefix, parse_prefix, parse_prefix_range

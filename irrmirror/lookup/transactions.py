@@ -4,13 +4,13 @@ from collections.abc import Iterator
 from typing import Any
 
 from irrmirror.errors import IrrmirrorError
-from irrmirror.replication.progress import Progress
 from irrmirror.replication.transaction import read_transaction
 from irrmirror.replication.verdict import Verdict, details
 from irrmirror.rpsl.auth import masked
 from irrmirror.rpsl.objects import RpslObject, decode
 from irrmirror.rpsl.paragraphs import spans, without_banner
 from irrmirror.rpsl.times import format_iso
+from irrmirror.sources.progress import Progress
 from irrmirror.store import Connection, alarms, held, log, unvouched
 from irrmirror.store.sources import SourceState
 from irrmirror.wire.body import is_password

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from datetime import UTC, datetime
 from typing import Any
 
-from irrmirror.replication.keys import Keys
-from irrmirror.replication.source import Source
+from irrmirror.key_tracking.tracker import Keys
 from irrmirror.settings import SourceSettings
+from irrmirror.sources.source import Source
 from irrmirror.store import Connection, notes, sources
 
 # The settings that verdicts depend on. An audit has to know how they stood in the past.

@@ -4,15 +4,11 @@ import logging
 from collections.abc import Callable, Collection
 from datetime import datetime
 
-from irrmirror.replication.key_lists import (
-    listed_keys,
-    revoked_by,
-    revoked_in,
-)
-from irrmirror.replication.source import Source, key_policy
-from irrmirror.replication.views import StoredView
+from irrmirror.key_tracking.key_lists import listed_keys, revoked_by, revoked_in
 from irrmirror.rpsl.keys import ObjectId
 from irrmirror.rpsl.versions import View
+from irrmirror.sources.source import Source, key_policy
+from irrmirror.sources.views import StoredView
 from irrmirror.store import (
     Connection,
     alarms,

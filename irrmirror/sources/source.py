@@ -8,8 +8,8 @@ from pathlib import Path
 
 from irrmirror.authorization.credentials import Credentials
 from irrmirror.errors import UsageError
-from irrmirror.replication.views import Memory
 from irrmirror.settings import Settings, SourceSettings
+from irrmirror.sources.views import Memory
 from irrmirror.trust.anchors import Anchor, Policy
 from irrmirror.trust.certificates import Certificate, read_key_file
 from irrmirror.trust.gpg import GnupgError

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import Literal, NamedTuple
 
 from irrmirror.errors import printable
-from irrmirror.query.objects import Finder
+from irrmirror.lookup.objects import Finder
 from irrmirror.rpsl.auth import as_served
 from irrmirror.rpsl.versions import Version
 

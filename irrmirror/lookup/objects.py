@@ -1,55 +1,32 @@
 """Finds whole objects: by key, by address or number, or by what they refer to."""
 
-import re
 from collections.abc import Callable, Collection, Iterable, Sequence
 from contextlib import suppress
-from ipaddress import IPv4Network
 from operator import attrgetter
 from typing import Any
 
 from irrmirror.errors import quoted
-from irrmirror.origination.privacy import PrivateObjects, referral
 from irrmirror.query.catalog import Catalog
 from irrmirror.query.errors import QueryError
 from irrmirror.query.index import ROUTES
 from irrmirror.query.scope import Scope
 from irrmirror.query.screen import as_objects
-from irrmirror.replication.views import StoredView
+from irrmirror.query.terms import parse_addresses, parse_origin
 from irrmirror.rpki.roas import NO_ROAS, Roa, State
 from irrmirror.rpsl.errors import RpslError
 from irrmirror.rpsl.integrity import Integrity
 from irrmirror.rpsl.keys import MAX_KEY_LENGTH, ObjectId, parse_key
-from irrmirror.rpsl.numbers import Span, is_as_number, parse_as_number, parse_prefix
+from irrmirror.rpsl.numbers import Span, is_as_number, parse_as_number
 from irrmirror.rpsl.objects import RpslObject
 from irrmirror.rpsl.records import reference
 from irrmirror.rpsl.schema import CLASSES, INDEXED
 from irrmirror.rpsl.versions import Version
+from irrmirror.sources.private_objects import PrivateObjects, referral
+from irrmirror.sources.views import StoredView
 from irrmirror.store import search
 from irrmirror.wire.values import MAX_SEQUENCE
 
-_ORIGIN = re.compile(r"[Aa][Ss]([0-9]{1,10})")
-_SHORT_PREFIX = re.compile(r"([0-9]{1,3}(?:\.[0-9]{1,3}){0,2})/([0-9]{1,2})")
 _ADDRESS_CLASSES = {32: ("inetnum", "route"), 128: ("inet6num", "route6")}
-
-
-def parse_addresses(text: str) -> Span:
-    """Read a prefix or one address. As in IRRd, `192.0.2/24` may leave out zeros at its end."""
-    if short := _SHORT_PREFIX.fullmatch(text):
-        padded = short[1] + ".0" * (3 - short[1].count("."))
-        with suppress(ValueError):
-            text = str(IPv4Network(f"{padded}/{short[2]}", strict=False))
-    try:
-        return parse_prefix(text if "/" in text else f"{text}/{128 if ':' in text else 32}")
-    except RpslError as error:
-        raise QueryError(f"Invalid input for route search: {error}") from None
-
-
-def parse_origin(text: str, bare: bool = False) -> int:
-    """With `bare`, the letters AS can be left out."""
-    number = _ORIGIN.fullmatch(f"AS{text}" if bare and text.isdigit() else text.strip())
-    if number is None or int(number[1]) >> 32:
-        raise QueryError(f"Invalid AS number {quoted(text)}")
-    return int(number[1])
 
 
 def _too_many() -> QueryError:

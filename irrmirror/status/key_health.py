@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 
-from irrmirror.replication.source import key_policy
 from irrmirror.rpsl.times import format_iso
 from irrmirror.settings import SourceSettings
+from irrmirror.sources.source import key_policy
 from irrmirror.store import Connection, anchors, unvouched
 from irrmirror.store.sources import SourceState
 from irrmirror.trust.anchors import Anchor, State, TrustPoint

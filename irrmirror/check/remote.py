@@ -10,9 +10,9 @@ from typing import Any
 from urllib.error import URLError
 from urllib.request import HTTPSHandler, ProxyHandler, build_opener
 
-from irrmirror.node.check_results import Level, Result, judge_status
+from irrmirror.check.results import Level, Result, judge_status
+from irrmirror.net.client_tls import pinned_context
 from irrmirror.settings import Settings
-from irrmirror.submission.client import pinned_context
 
 _MAX_BYTES = 64 << 20
 

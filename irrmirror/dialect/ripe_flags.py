@@ -3,12 +3,13 @@
 from collections.abc import Collection
 
 from irrmirror import __version__
+from irrmirror.dialect.conversation import Conversation
+from irrmirror.dialect.replies import Reply
 from irrmirror.errors import quoted
-from irrmirror.query.conversation import Conversation
+from irrmirror.lookup.objects import Finder
 from irrmirror.query.errors import QueryError
 from irrmirror.query.index import ROUTES, split_route
-from irrmirror.query.objects import Finder, parse_addresses
-from irrmirror.query.replies import Reply
+from irrmirror.query.terms import parse_addresses
 from irrmirror.rpsl.keys import upper
 from irrmirror.rpsl.schema import CLASSES, INDEXED
 from irrmirror.rpsl.versions import Version
