@@ -9,9 +9,9 @@ from pathlib import Path
 from types import SimpleNamespace
 
 from irrmirror.errors import IrrmirrorError
-from irrmirror.nrtm import formats4, stream3
 from irrmirror.query.errors import NotReadyError
 from irrmirror.query.members import read_set
+from irrmirror.registries import nrtm3_replies, nrtm4_files
 from irrmirror.replication.transaction import read_transaction
 from irrmirror.rpki.fetching import documents
 from irrmirror.rpki.inspection import Inspection
@@ -37,7 +37,7 @@ from tests.support.registry import EPOCH, Repository, frame, heartbeat
 from tests.support.site import Site
 from tests.support.upstream import record, route, stream
 
-_HEADER = formats4.file_header("delta", "TEST", "ca128382-78d9-41d1-8927-1ecef15275be", 2)
+_HEADER = nrtm4_files.file_header("delta", "TEST", "ca128382-78d9-41d1-8927-1ecef15275be", 2)
 
 
 def _pieces(data, size):
@@ -92,15 +92,15 @@ def transaction(data):
 def nrtm(data):
     lines = iter([line + b"\n" for line in data.split(b"\n")])
     with suppress(IrrmirrorError):
-        if announced := stream3.read_start(lines, "TEST", 101):
-            serials = [each.serial for each in stream3.read_updates(lines, "TEST", announced)]
+        if announced := nrtm3_replies.read_start(lines, "TEST", 101):
+            serials = [each.serial for each in nrtm3_replies.read_updates(lines, "TEST", announced)]
             assert serials == sorted(set(serials))
     with suppress(IrrmirrorError):
-        formats4.read_notification(data)
+        nrtm4_files.read_notification(data)
     with suppress(IrrmirrorError), tempfile.NamedTemporaryFile() as file:
         file.write(data)
         file.flush()
-        list(formats4.read_records(Path(file.name), "delta.json", _HEADER))
+        list(nrtm4_files.read_records(Path(file.name), "delta.json", _HEADER))
 
 
 def rpki(data):
@@ -186,7 +186,7 @@ def seeds(name):
     reference = {"version": 1, "url": "a.json", "hash": "ab" * 32}
     notification = _HEADER | {"type": "notification", "timestamp": "2026-01-05T12:00:00Z"}
     notification |= {"snapshot": reference, "deltas": [reference | {"version": 2}]}
-    delta = formats4.record_text(_HEADER) + formats4.record_text({"action": "delete"})
+    delta = nrtm4_files.record_text(_HEADER) + nrtm4_files.record_text({"action": "delete"})
     queries = (
         "!gAS64500|!6AS1|!iRS-A,1|!a4AS-A|!r10.0.1.0/24,L|!mroute,10.0.1.0/24AS64500|!oMAINT-T|"
         "!sTEST|!eAS-A|!j-*|!JTEST|!t30|!@7d|!@TEST:1|!@2026-01-05T12:00:00Z|-t route|AS64500|"
@@ -204,7 +204,7 @@ def seeds(name):
         "nrtm": [
             stream(101, 102, ("ADD", 101, route(1)), ("DEL", 102, route(1))),
             "%ERROR:401: invalid range: Not within 2-9\n",
-            formats4.record_text(notification)[1:],
+            nrtm4_files.record_text(notification)[1:],
             delta,
             gzip.compress(delta),
         ],

@@ -20,7 +20,7 @@ from faults.adversary.world import CHEATS, LENDER, OWN, VICTIM, altered, setting
 from irrmirror.key_tracking.discovery import discover
 from irrmirror.origination.submission import Accepted
 from irrmirror.settings import load_settings
-from irrmirror.submission.gateway import reply_to
+from irrmirror.submission.mail_gateway import reply_to
 from irrmirror.wire.submit import Confirmation
 from tests.support.keys import key
 from tests.support.site import toml

@@ -20,8 +20,8 @@ from irrmirror.store.inventories import Inventories
 from irrmirror.trust.certificates import read_key_file
 from irrmirror.upkeep.audit import Audit, Report
 from irrmirror.upkeep.digest import digest_of, object_lines
-from irrmirror.upkeep.evidence import Collector
-from irrmirror.upkeep.testimony import Examination, read_evidence
+from irrmirror.upkeep.evidence_check import Examination, read_evidence
+from irrmirror.upkeep.evidence_export import Collector
 
 
 def audit(settings: Settings, source: str | None, folder: Path | None, as_json: bool) -> None:

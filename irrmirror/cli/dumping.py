@@ -9,10 +9,10 @@ from typing import Any
 
 from irrmirror.errors import UsageError
 from irrmirror.net.client_tls import tls_context
+from irrmirror.rpki.json_output import aspa_as_json, key_as_json
 from irrmirror.rpki.payloads import Aspa, RouterKey, Vrp
 from irrmirror.rpki.pdus import Dialect
 from irrmirror.rpki.rtr_client import Answer, Client, Payload
-from irrmirror.rpki.writing import aspa_as_json, key_as_json
 from irrmirror.rpsl.numbers import format_prefix
 from irrmirror.settings import Address
 

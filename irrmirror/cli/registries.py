@@ -14,11 +14,11 @@ from irrmirror.download.rules import shown
 from irrmirror.errors import UsageError, printable
 from irrmirror.intake.dumps import Loaded, load_dump
 from irrmirror.intake.files import scratch_folder, unpack
-from irrmirror.intake.recording import recording
-from irrmirror.nrtm import presets
-from irrmirror.nrtm.follower import Follower
-from irrmirror.nrtm.keys4 import read_key
-from irrmirror.nrtm.registry import Registry
+from irrmirror.intake.recorder import recording
+from irrmirror.registries import presets
+from irrmirror.registries.follower import Follower
+from irrmirror.registries.nrtm4_keys import read_key
+from irrmirror.registries.registry import Registry
 from irrmirror.replication.opening import open_replicator
 from irrmirror.rpsl.integrity import Integrity
 from irrmirror.settings import Settings, SourceSettings, load_settings

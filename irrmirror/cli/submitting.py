@@ -14,7 +14,7 @@ from irrmirror.rpsl.objects import RpslObject
 from irrmirror.settings import Address, Settings
 from irrmirror.submission.client import SubmitPort, own_port
 from irrmirror.submission.drafting import Draft, read_draft
-from irrmirror.submission.gateway import MAX_MESSAGE_BYTES, reply_to
+from irrmirror.submission.mail_gateway import MAX_MESSAGE_BYTES, reply_to
 from irrmirror.trust.certificates import read_key_file
 from irrmirror.trust.signing import sign_as_user
 from irrmirror.trust.verification import Unverified, Verifier

@@ -16,8 +16,8 @@ from irrmirror.durable import replacing
 from irrmirror.errors import IrrmirrorError, UsageError
 from irrmirror.rpki import slurm
 from irrmirror.rpki.validation.anchors import read_tals
-from irrmirror.rpki.validation.harvest import Harvest
 from irrmirror.rpki.validation.health import WARNING, Health, described
+from irrmirror.rpki.validation.validated_payloads import Harvest
 from irrmirror.rpki.validation.validator import Validator
 from irrmirror.settings import RpkiSettings, Settings
 

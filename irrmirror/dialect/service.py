@@ -7,7 +7,7 @@ from functools import partial
 from irrmirror.dialect.replies import Reply
 from irrmirror.dialect.session import Session, kind_of
 from irrmirror.query.errors import NotReadyError
-from irrmirror.query.live import LiveQueries
+from irrmirror.query.service import LiveQueries
 
 
 class WhoisService:

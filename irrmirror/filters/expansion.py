@@ -10,8 +10,8 @@ from irrmirror.query.catalog import Catalog
 from irrmirror.query.errors import NotReadyError, QueryError
 from irrmirror.query.index import ROUTES, SETS, SourceIndex, split_route
 from irrmirror.query.members import Member, Operator, SetEntry
+from irrmirror.query.rpki_filter import Screen
 from irrmirror.query.scope import Scope
-from irrmirror.query.screen import Screen
 from irrmirror.query.terms import parse_origin
 from irrmirror.rpsl.integrity import Integrity
 from irrmirror.rpsl.keys import ObjectId, upper

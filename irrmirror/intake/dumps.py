@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 from irrmirror.errors import IrrmirrorError
 from irrmirror.intake.files import Unpacked
 from irrmirror.intake.loading import Watcher, stage_files
-from irrmirror.intake.recording import Operation, Recorder, Step
+from irrmirror.intake.recorder import Operation, Recorder, Step
 from irrmirror.rpsl.dump import Tally
 from irrmirror.rpsl.integrity import Integrity
 from irrmirror.rpsl.objects import RpslObject

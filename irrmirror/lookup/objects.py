@@ -9,10 +9,10 @@ from irrmirror.errors import quoted
 from irrmirror.query.catalog import Catalog
 from irrmirror.query.errors import QueryError
 from irrmirror.query.index import ROUTES
+from irrmirror.query.rpki_filter import as_objects
 from irrmirror.query.scope import Scope
-from irrmirror.query.screen import as_objects
 from irrmirror.query.terms import parse_addresses, parse_origin
-from irrmirror.rpki.roas import NO_ROAS, Roa, State
+from irrmirror.rpki.origin_validation import NO_ROAS, Roa, State
 from irrmirror.rpsl.errors import RpslError
 from irrmirror.rpsl.integrity import Integrity
 from irrmirror.rpsl.keys import MAX_KEY_LENGTH, ObjectId, parse_key

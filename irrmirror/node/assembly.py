@@ -10,31 +10,31 @@ from twisted.internet.defer import DeferredLock
 from irrmirror.dialect.service import WhoisService
 from irrmirror.errors import IrrmirrorError, UsageError
 from irrmirror.key_tracking.discovery import discover
-from irrmirror.net.gate import Door, Gates
+from irrmirror.net.listeners import Door, Gates
 from irrmirror.net.threads import Reactor, Threads, sleep
-from irrmirror.node import chores
+from irrmirror.node import scheduled
 from irrmirror.node.advice import surprises
 from irrmirror.node.parts import Part, Parts, Plan
 from irrmirror.node.preflight import check_rpki, preflight
-from irrmirror.nrtm.follower import Follower, LoggingWatcher
-from irrmirror.nrtm.publisher import Publisher, keep_doing, signing_key
-from irrmirror.nrtm.registry import Registry
-from irrmirror.origination import pulse
-from irrmirror.origination.desk import Desk
+from irrmirror.origination import heartbeats
 from irrmirror.origination.originator import Originator
+from irrmirror.origination.queue import Desk
 from irrmirror.origination.readiness import Readiness
 from irrmirror.peering.dialing import Dialer
 from irrmirror.peering.mesh import Mesh
+from irrmirror.peering.peer_status import PeerReport
 from irrmirror.peering.polling import poll_once
-from irrmirror.peering.reporting import PeerReport
-from irrmirror.query import joining
-from irrmirror.query.live import LiveQueries
+from irrmirror.query import late_sources
+from irrmirror.query.service import LiveQueries
+from irrmirror.registries.follower import Follower, LoggingWatcher
+from irrmirror.registries.nrtm4_publisher import Publisher, keep_doing, signing_key
+from irrmirror.registries.registry import Registry
 from irrmirror.replication.opening import reconfigure
 from irrmirror.replication.replicator import Replicator
 from irrmirror.replication.service import ReplicationService
-from irrmirror.rpki import origins
+from irrmirror.rpki import upstreams
 from irrmirror.rpki.refreshing import Refresher
-from irrmirror.rpki.watching import LiveRoas, keep_listening, keep_validating
+from irrmirror.rpki.service import LiveRoas, keep_listening, keep_validating
 from irrmirror.rtr.server import Content, RtrServer
 from irrmirror.settings import (
     Address,
@@ -151,7 +151,7 @@ class Node:
         refresher = Refresher.of(settings)
         with self.replicator.database.reading() as connection:
             states = {name: sources.read(connection, name) for name in settings.sources}
-        joining.remember(settings, states, bool(refresher and refresher.has_had_payloads))
+        late_sources.remember(settings, states, bool(refresher and refresher.has_had_payloads))
 
     async def _arrange(self) -> None:
         told, self._surprises = self._surprises, list(surprises(self.settings))
@@ -189,7 +189,7 @@ class Node:
             if nrtm4 := settings.nrtm4:
                 basis = nrtm4, source.private_classes
                 yield Plan(f"nrtm4 {name}", basis, partial(self._publish_nrtm4, name, nrtm4))
-        yield from chores.plans(self.reactor, settings)
+        yield from scheduled.plans(self.reactor, settings)
         if settings.discovery.enabled:
             yield Plan("discovery", None, lambda part: part.run(self._keep_discovering()))
 
@@ -233,7 +233,7 @@ class Node:
 
     def _watch_rpki(self, refresher: Refresher, part: Part) -> None:
         part.run(self._roas.keep_current(refresher, self._threads("rpki", 1)))
-        if any(map(origins.is_cache, refresher.settings.vrps)):
+        if any(map(upstreams.is_cache, refresher.settings.vrps)):
             part.run(keep_listening(self.reactor, refresher, self._threads("upstream cache", 4)))
         if validator := refresher.validator:
             part.run(keep_validating(self.reactor, validator, self._threads("validation", 1)))
@@ -289,7 +289,7 @@ class Node:
         self._desks[name] = desk = Desk(reactor, service, self._originator, hasher, name, readiness)
         part.callback(self._desks.pop, name)
         part.run(desk.run())
-        part.run(pulse.beat(reactor, service, name, readiness, self.mesh.pass_on))
+        part.run(heartbeats.beat(reactor, service, name, readiness, self.mesh.pass_on))
 
     async def _keep_discovering(self) -> None:
         seen = None

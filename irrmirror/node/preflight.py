@@ -3,8 +3,8 @@
 from irrmirror.errors import UsageError
 from irrmirror.net.client_tls import tls_context
 from irrmirror.net.tls import client_options, server_options
-from irrmirror.nrtm.keys4 import read_key
-from irrmirror.nrtm.publisher import signing_key
+from irrmirror.registries.nrtm4_keys import read_key
+from irrmirror.registries.nrtm4_publisher import signing_key
 from irrmirror.rpki import slurm
 from irrmirror.settings import Settings
 from irrmirror.sources.source import load_sources

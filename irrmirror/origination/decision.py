@@ -10,10 +10,10 @@ from irrmirror.authorization.findings import Allowed, Refused
 from irrmirror.authorization.overrides import HANDLE_KEYS
 from irrmirror.authorization.past import Past
 from irrmirror.authorization.statements import MOST_AGE, MOST_LEAD
-from irrmirror.origination.generated import assign_handles, completed
-from irrmirror.origination.house_rules import HouseRules
+from irrmirror.origination.generated_values import assign_handles, completed
 from irrmirror.origination.issuing import require_fit_to_issue
-from irrmirror.origination.notices import Notices
+from irrmirror.origination.local_policy import HouseRules
+from irrmirror.origination.notifications import Notices
 from irrmirror.origination.passwords import PasswordChecker, SubmitterCredentials
 from irrmirror.origination.submission import (
     Accepted,

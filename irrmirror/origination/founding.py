@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 
 from irrmirror.errors import IrrmirrorError
-from irrmirror.origination.generated import key_attributes
+from irrmirror.origination.generated_values import key_attributes
 from irrmirror.origination.originator import Originator
 from irrmirror.origination.submission import Accepted, Rejected, Submission
 from irrmirror.replication.replicator import Replicator

@@ -4,9 +4,9 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 
-from irrmirror.origination.allowance import Allowance
 from irrmirror.origination.decision import Decision
 from irrmirror.origination.passwords import NeedsHashingError, PasswordChecker
+from irrmirror.origination.rate_limit import Allowance
 from irrmirror.origination.submission import Held, RefusalError, Rejected, Result, Submission
 from irrmirror.replication.replicator import Replicator
 from irrmirror.replication.transaction import read_objects

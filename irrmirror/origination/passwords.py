@@ -11,7 +11,7 @@ from itertools import product
 
 from irrmirror.authorization.credentials import Credentials
 from irrmirror.authorization.findings import Refused
-from irrmirror.origination.allowance import Allowance
+from irrmirror.origination.rate_limit import Allowance
 from irrmirror.origination.submission import Submission
 from irrmirror.rpsl.auth import password_scheme
 from irrmirror.rpsl.versions import Name

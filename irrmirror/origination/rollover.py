@@ -5,9 +5,9 @@ from dataclasses import dataclass, field, replace
 
 from irrmirror.errors import IrrmirrorError
 from irrmirror.key_tracking.key_lists import MAX_LISTED_KEYS, listed_keys, listed_names
-from irrmirror.origination import refresh
+from irrmirror.origination import active_refresh
 from irrmirror.origination.decision import Decision
-from irrmirror.origination.generated import key_attributes
+from irrmirror.origination.generated_values import key_attributes
 from irrmirror.origination.issuing import require_fit_to_issue
 from irrmirror.origination.passwords import NeedsHashingError, PasswordChecker
 from irrmirror.origination.submission import Accepted, RefusalError, Submission
@@ -68,7 +68,9 @@ class Publication:
             writer.keys.apply(lambda point: point.trust(added))
         if change.successor:
             self._require_accepted(change.successor.certificate)
-            refresh.issue(writer, active)  # ends the hold-down on mirrors that still lack that
+            active_refresh.issue(
+                writer, active
+            )  # ends the hold-down on mirrors that still lack that
             signers.append(change.successor)
         try:
             replicator.signer = signers[-1]
@@ -122,7 +124,7 @@ class Publication:
                 f"{self._name} refuses the change: {refusal}\n"
                 f"add its maintainer's --key or --password{insist}"
             )
-        refresh.issue(self._writer, signer, [self._key_cert(revoked)])
+        active_refresh.issue(self._writer, signer, [self._key_cert(revoked)])
         self.remarks = [
             f"Only the revocation is published, as the rest was refused: {refusal}",
             "The list of keys is as it was, and mirrors learn no key from it as it stands.",

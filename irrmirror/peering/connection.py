@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 from twisted.internet.defer import Deferred
 
-from irrmirror.net.guarded import GuardedConnection
-from irrmirror.peering.feed import Feed
+from irrmirror.net.connections import GuardedConnection
+from irrmirror.peering.flooding import Feed
 from irrmirror.replication.admission import Dropped, Genuine
 from irrmirror.replication.replicator import Receipt
 from irrmirror.replication.service import Message

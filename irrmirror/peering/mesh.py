@@ -6,12 +6,12 @@ from collections.abc import Callable, Iterable
 
 from twisted.internet.defer import Deferred
 
-from irrmirror.net.gate import Host
-from irrmirror.net.guarded import Budget
+from irrmirror.net.connections import Budget
+from irrmirror.net.listeners import Host
 from irrmirror.net.threads import Reactor
-from irrmirror.peering.chaser import Chaser
-from irrmirror.peering.commits import Commits
+from irrmirror.peering.commit_protocol import Commits
 from irrmirror.peering.connection import Connection
+from irrmirror.peering.gap_requests import Chaser
 from irrmirror.replication.service import ReplicationService
 from irrmirror.settings import PeeringSettings
 from irrmirror.wire.events import Heartbeat, Request

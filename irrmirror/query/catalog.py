@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 
 from irrmirror.errors import IrrmirrorError
-from irrmirror.query import joining
+from irrmirror.query import late_sources
 from irrmirror.query.errors import NeverLoadedError, NotReadyError, QueryError
 from irrmirror.query.index import SourceIndex, index_at, lineage_of
+from irrmirror.query.rpki_filter import Screen
 from irrmirror.query.scope import BEFORE_ALL, Scope, parse_pin
-from irrmirror.query.screen import Screen
-from irrmirror.rpki.roas import NO_ROAS, Roas
+from irrmirror.rpki.origin_validation import NO_ROAS, Roas
 from irrmirror.rpsl.times import format_iso
 from irrmirror.settings import PSEUDO_SOURCE, Settings
 from irrmirror.sources.by_source import Roster
@@ -70,7 +70,7 @@ class Catalog:
                     if last
                     else Screen(roas or NO_ROAS, excluded)
                 )
-        late = joining.late_sources(settings, states)
+        late = late_sources.late_sources(settings, states)
         before = self.present
         unloaded = {n for n, s in before.states.items() if n in before.late and not s.started}
         abandoned = before.abandoned.union(unloaded).difference(states)
@@ -145,7 +145,7 @@ class Catalog:
                 return
         if not scope.sources:
             raise NotReadyError("a source is not loaded yet")
-        if awaited := joining.awaited(scope, states, present.late):
+        if awaited := late_sources.awaited(scope, states, present.late):
             is_coming = any(scope.settings.sources[name].has_upstream for name in awaited)
             is_lasting = not is_coming and len(awaited) < len(scope.sources)
             error = NeverLoadedError if is_lasting else NotReadyError
@@ -165,7 +165,7 @@ class Catalog:
         if not scope.is_usual or any(name not in present.states for name in scope.sources):
             return list(scope.selected)
         absent = {name for name in scope.sources if not present.states[name].started}
-        absent -= set(joining.awaited(scope, present.states, present.late))
+        absent -= set(late_sources.awaited(scope, present.states, present.late))
         if PSEUDO_SOURCE in present.late and not present.has_had_roas and scope.sources:
             absent.add(PSEUDO_SOURCE)
         listed = []

@@ -11,12 +11,12 @@ from operator import itemgetter
 from irrmirror.authorization.overlay import Overlay
 from irrmirror.key_tracking.tracker import Keys
 from irrmirror.replication.admission import origin_signer
+from irrmirror.replication.alarms import Watch
 from irrmirror.replication.dependencies import OtherRepositories, Wait
 from irrmirror.replication.history import History
 from irrmirror.replication.recheck import Checker
 from irrmirror.replication.transaction import Transaction, read_transaction
 from irrmirror.replication.verdict import Verdict, details
-from irrmirror.replication.watch import Watch
 from irrmirror.rpsl.integrity import Integrity
 from irrmirror.rpsl.keys import ObjectId
 from irrmirror.rpsl.records import Record

@@ -4,9 +4,9 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 
 from irrmirror.errors import printable
+from irrmirror.rpki.origin_validation import Roas
 from irrmirror.rpki.payloads import Aspa, PayloadError, Payloads, RouterKey, Vrp
 from irrmirror.rpki.records import Records
-from irrmirror.rpki.roas import Roas
 
 _MOST_REASONS = 5
 

@@ -14,10 +14,10 @@ from irrmirror.download.progress import Progress
 from irrmirror.download.rules import shown
 from irrmirror.durable import give_to_owner, private_folder, replacing, signature
 from irrmirror.errors import IrrmirrorError
-from irrmirror.rpki import origins, slurm
+from irrmirror.rpki import slurm, upstreams
 from irrmirror.rpki.collection import Collection
 from irrmirror.rpki.exports import ExportError, read_export
-from irrmirror.rpki.roas import NO_ROAS, Roas
+from irrmirror.rpki.origin_validation import NO_ROAS, Roas
 from irrmirror.rpki.status import STALE_SHARE, Status
 from irrmirror.rpki.validation.validator import Say, Validator, fingerprint
 from irrmirror.settings import PSEUDO_SOURCE, RpkiSettings, Settings
@@ -96,12 +96,12 @@ class Refresher:
     def await_news(self, seconds: float) -> bool:
         """Wait for the cache that the payloads come from to change. Return True if it has not."""
         status = Status.read(self.folder)
-        caches = (each for each in self._locations if origins.is_cache(each))
+        caches = (each for each in self._locations if upstreams.is_cache(each))
         location = next((each for each in caches if fingerprint(each) == status.location), None)
         if location is None or self.is_due(status, time.time()):
             return False
         try:
-            has_news = origins.cache_has_news(location, status.validators, seconds)
+            has_news = upstreams.cache_has_news(location, status.validators, seconds)
         except IrrmirrorError:
             if status.error and not status.fallback:  # it is known, and is retried in its time
                 return False
@@ -188,7 +188,7 @@ class Refresher:
             with incoming.open("wb") as file:
                 give_to_owner(self.folder, file.fileno())
                 progress = Progress(self.folder.parent, PSEUDO_SOURCE)
-                fetched = origins.fetch(
+                fetched = upstreams.fetch(
                     location, file, status.validators if is_known else {}, progress
                 )
             if status.slurm is None:

@@ -11,8 +11,8 @@ from cryptography import x509
 from twisted.internet.interfaces import IPushProducer
 from zope.interface import implementer
 
-from irrmirror.net.gate import Host
-from irrmirror.net.guarded import Budget, GuardedConnection
+from irrmirror.net.connections import Budget, GuardedConnection
+from irrmirror.net.listeners import Host
 from irrmirror.rpki.pdus import MAX_PDU_BYTES, Decoder, Dialect, Error, Pdu, Timers, Type
 from irrmirror.rtr.aspa_trouble import AspaTrouble
 from irrmirror.rtr.cache import Cache

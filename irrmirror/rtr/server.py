@@ -9,21 +9,21 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from twisted.internet.defer import Deferred
 
-from irrmirror.net.gate import Closing, Door, Host
-from irrmirror.net.guarded import Budget
+from irrmirror.net.connections import Budget
+from irrmirror.net.listeners import Closing, Door, Host
 from irrmirror.net.threads import Reactor, Threads, sleep, wait_at_most
 from irrmirror.net.tls import is_certified
-from irrmirror.query.live import LiveQueries
 from irrmirror.query.scope import Scope
+from irrmirror.query.service import LiveQueries
+from irrmirror.rpki.origin_validation import NO_ROAS
 from irrmirror.rpki.payloads import Payloads
 from irrmirror.rpki.pdus import Error
-from irrmirror.rpki.roas import NO_ROAS
-from irrmirror.rpki.watching import LiveRoas
+from irrmirror.rpki.service import LiveRoas
 from irrmirror.rpsl.integrity import Integrity
 from irrmirror.rtr.aspa_trouble import AspaTrouble
 from irrmirror.rtr.cache import Cache, Edition
 from irrmirror.rtr.connection import RouterConnection
-from irrmirror.rtr.registry import RegistryPayloads
+from irrmirror.rtr.registry_payloads import RegistryPayloads
 from irrmirror.rtr.sessions import SessionFile
 from irrmirror.settings import RtrListener, Settings
 from irrmirror.status.rtr_notices import Notices

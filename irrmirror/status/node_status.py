@@ -3,7 +3,7 @@
 from typing import Any
 
 from irrmirror.download.progress import under_way
-from irrmirror.query import joining
+from irrmirror.query import late_sources
 from irrmirror.query.scope import Scope
 from irrmirror.rpki.refreshing import Refresher
 from irrmirror.settings import PSEUDO_SOURCE, Settings
@@ -25,7 +25,7 @@ def whole_status(connection: Connection, settings: Settings) -> dict[str, Any]:
     report["downloads"] = [transfer._asdict() for transfer in transfers]
     report["rtr"] = {"notices": read_notices(settings.node.state_dir)}
     states = {name: sources.read(connection, name) for name in settings.sources}
-    late = joining.late_sources(settings, states)
+    late = late_sources.late_sources(settings, states)
     empty = {name for name, state in states.items() if not state.started}
     if refresher and not refresher.has_had_payloads:
         empty.add(PSEUDO_SOURCE)
@@ -43,7 +43,7 @@ def _queries(
         selections.append(None)
     awaited: dict[str, None] = {}
     for scope in (Scope.of(settings, names) for names in selections):
-        names = joining.awaited(scope, states, late)
+        names = late_sources.awaited(scope, states, late)
         awaited |= {name: None for name in names if settings.sources[name].has_upstream}
         if scope.has_roas and lacks_roas:
             awaited[PSEUDO_SOURCE] = None

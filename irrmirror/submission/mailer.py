@@ -12,7 +12,7 @@ from irrmirror.settings import Address, MailSettings
 from irrmirror.store import outbox
 from irrmirror.store.database import Database
 from irrmirror.store.outbox import Letter
-from irrmirror.submission.legacy import letter
+from irrmirror.submission.mail_reply import letter
 
 logger = logging.getLogger(__name__)
 

@@ -10,14 +10,14 @@ from twisted.internet.defer import Deferred, DeferredLock
 from twisted.internet.interfaces import IPushProducer
 from zope.interface import implementer
 
-from irrmirror.net.gate import Door, Host, client_of
-from irrmirror.net.guarded import Budget, GuardedConnection
+from irrmirror.net.connections import Budget, GuardedConnection
+from irrmirror.net.listeners import Door, Host, client_of
 from irrmirror.net.threads import Reactor
-from irrmirror.origination.desk import Desk
+from irrmirror.origination.queue import Desk
 from irrmirror.origination.submission import Accepted, Held, Rejected, Result, Submission
 from irrmirror.replication.service import ReplicationService
 from irrmirror.settings import Settings
-from irrmirror.submission.legacy import legacy_confirmation
+from irrmirror.submission.mail_reply import legacy_confirmation
 from irrmirror.wire.events import CommitRequest
 from irrmirror.wire.submit import Confirmation, Submit, SubmitDecoder, write_confirmation
 

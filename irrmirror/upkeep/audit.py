@@ -30,7 +30,7 @@ from irrmirror.store.versions import NewVersion, Row
 from irrmirror.trust.anchors import State
 from irrmirror.trust.certificates import Certificate
 from irrmirror.trust.verification import Unverified
-from irrmirror.upkeep.rows import differences, row_faults
+from irrmirror.upkeep.audit_rows import differences, row_faults
 from irrmirror.wire.envelope import Envelope, open_envelope
 
 MOST_FINDINGS = 1000  # listed; the rest are counted

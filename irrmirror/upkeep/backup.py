@@ -16,7 +16,7 @@ from irrmirror import __version__
 from irrmirror.durable import private_folder, replacing
 from irrmirror.errors import IrrmirrorError
 from irrmirror.rpsl.times import format_iso, parse_moment
-from irrmirror.store import Connection, anchors, copies, presence, serial_gaps, sources
+from irrmirror.store import Connection, anchors, presence, serial_gaps, sources, table_copies
 from irrmirror.store.anchors import KeyEvent
 from irrmirror.store.database import Database
 from irrmirror.store.inventories import Inventories
@@ -35,7 +35,7 @@ def back_up(database: Database, state_dir: Path, path: Path) -> dict[str, int]:
         database.reading() as connection,
     ):
         sources.hold_still(connection)
-        states, tables = sources.read_all(connection), copies.layout(connection)
+        states, tables = sources.read_all(connection), table_copies.layout(connection)
         contents = {"format": 1, "version": __version__, "revision": REVISION, "tables": tables}
         archive.writestr(_CONTENTS, json.dumps(contents | {"taken": format_iso(datetime.now(UTC))}))
         files = [state_dir / "nrtm4-key.pem", state_dir / "discovered"]
@@ -46,7 +46,7 @@ def back_up(database: Database, state_dir: Path, path: Path) -> dict[str, int]:
         for name, columns in tables.items():
             member: Any = archive.open(f"tables/{name}", "w", force_zip64=True)
             with BufferedWriter(member, 1 << 20) as output:
-                output.writelines(copies.rows(connection, name, columns))
+                output.writelines(table_copies.rows(connection, name, columns))
     return {name: state.sequence for name, state in states.items() if state.started}
 
 
@@ -72,7 +72,7 @@ def restore(
             with archive.open(f"tables/{table}") as member:
                 yield from iter(lambda: member.read(1 << 20), b"")
 
-        copies.put_back(connection, contents["revision"], contents["tables"], data)
+        table_copies.put_back(connection, contents["revision"], contents["tables"], data)
         _carry_over(connection, histories)
         for match in filter(None, map(_STATE_FILE.fullmatch, archive.namelist())):
             private_folder((target := state_dir / match[1]).parent)

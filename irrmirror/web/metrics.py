@@ -10,10 +10,10 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 
 from irrmirror.dialect.service import WhoisService
 from irrmirror.errors import TemporaryError
-from irrmirror.net.gate import Gates
+from irrmirror.net.listeners import Gates
 from irrmirror.query.errors import NotReadyError
-from irrmirror.query.live import LiveQueries
 from irrmirror.query.scope import Scope
+from irrmirror.query.service import LiveQueries
 from irrmirror.rpki.refreshing import Refresher
 from irrmirror.rpsl.times import parse_moment
 from irrmirror.web.reports import Document, Reports

@@ -14,7 +14,7 @@ from werkzeug.exceptions import HTTPException
 from irrmirror.errors import IrrmirrorError, TemporaryError, quoted
 from irrmirror.net.threads import Threads
 from irrmirror.query.errors import NotFoundError, NotReadyError, QueryError
-from irrmirror.query.live import LiveQueries
+from irrmirror.query.service import LiveQueries
 from irrmirror.rpsl.objects import decode
 
 logger = logging.getLogger(__name__)

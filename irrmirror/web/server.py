@@ -9,9 +9,9 @@ from twisted.web.http import HTTPChannel
 from twisted.web.server import Request, Site
 
 from irrmirror.dialect.service import WhoisService
-from irrmirror.net.gate import Closing, Door, Gates, Host
+from irrmirror.net.listeners import Closing, Door, Gates, Host
 from irrmirror.net.threads import Reactor, Threads
-from irrmirror.query.live import LiveQueries
+from irrmirror.query.service import LiveQueries
 from irrmirror.replication.service import ReplicationService
 from irrmirror.settings import Settings
 from irrmirror.web.api import add_api

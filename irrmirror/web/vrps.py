@@ -7,12 +7,12 @@ from io import BufferedWriter, BytesIO
 from typing import Any, NamedTuple
 
 from irrmirror.query.errors import NotFoundError, NotReadyError
-from irrmirror.query.live import LiveQueries
+from irrmirror.query.service import LiveQueries
+from irrmirror.rpki.json_output import json_lines
+from irrmirror.rpki.origin_validation import Roas
 from irrmirror.rpki.payloads import Aspa, RouterKey
 from irrmirror.rpki.refreshing import Refresher
-from irrmirror.rpki.roas import Roas
 from irrmirror.rpki.status import Status
-from irrmirror.rpki.writing import json_lines
 from irrmirror.web.routing import Request, Response, Router, guarded, json_error
 
 

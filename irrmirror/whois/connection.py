@@ -11,11 +11,11 @@ from zope.interface import implementer
 from irrmirror.dialect.replies import Reply
 from irrmirror.dialect.service import WhoisService
 from irrmirror.dialect.session import Session
-from irrmirror.net.guarded import SLOWEST_BYTES_PER_SECOND, Budget, GuardedConnection
+from irrmirror.net.connections import SLOWEST_BYTES_PER_SECOND, Budget, GuardedConnection
 from irrmirror.net.threads import sleep
 from irrmirror.query.errors import NotReadyError
 from irrmirror.whois.lines import LineDecoder
-from irrmirror.whois.mirroring import Mirroring, is_for_mirrors
+from irrmirror.whois.nrtm3_server import Mirroring, is_for_mirrors
 
 logger = logging.getLogger(__name__)
 

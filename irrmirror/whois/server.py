@@ -4,15 +4,15 @@ from functools import partial
 
 from irrmirror.dialect.service import WhoisService
 from irrmirror.dialect.session import Session
-from irrmirror.net.gate import Door, Host
-from irrmirror.net.guarded import Budget
+from irrmirror.net.connections import Budget
+from irrmirror.net.listeners import Door, Host
 from irrmirror.net.threads import Reactor
 from irrmirror.query.scope import Scope
 from irrmirror.replication.service import ReplicationService
 from irrmirror.rpsl.integrity import Integrity
 from irrmirror.settings import Settings, WhoisView
 from irrmirror.whois.connection import Backlog, WhoisConnection
-from irrmirror.whois.mirroring import Mirroring
+from irrmirror.whois.nrtm3_server import Mirroring
 
 
 class WhoisServer:

@@ -7,7 +7,7 @@ from contextlib import suppress
 import psutil
 import pytest
 
-from irrmirror.net.guarded import MAX_RECEIVED_BYTES
+from irrmirror.net.connections import MAX_RECEIVED_BYTES
 from irrmirror.peering.connection import MAX_UNANSWERED_REQUESTS
 from tests.support.peer import eventually, request
 from tests.support.registry import frame

@@ -4,7 +4,7 @@ from datetime import UTC, datetime
 
 import pytest
 
-from irrmirror.intake.recording import Step, recording
+from irrmirror.intake.recorder import Step, recording
 from tests.support.keys import key
 from tests.support.upstream import record, route
 

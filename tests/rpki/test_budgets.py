@@ -8,7 +8,7 @@ import pytest
 
 from irrmirror.rpki.fetching import rrdp
 from irrmirror.rpki.fetching.repositories import Repositories
-from irrmirror.rpki.validation import budgets, examining
+from irrmirror.rpki.validation import budgets, point_verification
 from irrmirror.rpki.validation.budgets import Allowance, Budget, Cost
 from tests.support import trees
 from tests.support.trees import ALL, HOSTED
@@ -121,7 +121,7 @@ def test_too_much_verifying(tree, validate, monkeypatch):
         tree.delegated.roa(f"r{number}", "10.2.0.0/16 64502")
     tree.publish(tree.delegated)
     seconds = iter(range(0, 10**6, 40))
-    monkeypatch.setattr(examining, "thread_time", seconds.__next__)
+    monkeypatch.setattr(point_verification, "thread_time", seconds.__next__)
     assert (run := validate()).vrps == HOSTED
     assert "used up its seconds of verifying" in run.said
 
@@ -156,7 +156,7 @@ def test_naming_the_anchors_repository_does_not_make_a_ca_the_registrys(tree, va
         assert (run.vrps, run.health.anchors[0]["state"]) == (ALL, "current")
 
 
-@pytest.mark.parametrize("part", [(rrdp, "synchronize"), (examining, "read_product")])
+@pytest.mark.parametrize("part", [(rrdp, "synchronize"), (point_verification, "read_product")])
 def test_a_bug_of_ours_costs_only_whoever_has_found_it(tree, validate, monkeypatch, part):
     def failing(*arguments):
         if str(arguments[0]) == tree.own.notify or tree.own.module in repr(arguments[1]):

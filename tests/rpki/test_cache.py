@@ -6,7 +6,7 @@ import shutil
 import pytest
 
 from irrmirror.rpki.fetching import copies
-from irrmirror.rpki.validation import points
+from irrmirror.rpki.validation import point_cache
 from tests.support import trees
 from tests.support.releases import upgrade
 from tests.support.site import toml
@@ -36,7 +36,7 @@ def test_one_changed_roa_does_not_rewrite_its_point(tree, validate, tmp_path):
 def test_amended_and_torn_files_give_what_is_published(
     tree, validate, tmp_path, monkeypatch, transport
 ):
-    for module in (copies, points):
+    for module in (copies, point_cache):
         monkeypatch.setattr(module, "_REWRITTEN_BELOW_BYTES", 0)
     tree.delegated.files |= {f"{number}.xyz": bytes(2000) for number in range(30)}
     chance, present = random.Random(1), set()

@@ -243,7 +243,7 @@ def test_other_peoples_files(shared, tmp_path):
 
 
 def test_a_fetch_has_only_so_long(path, monkeypatch):
-    monkeypatch.setattr("irrmirror.rpki.origins.MAX_FETCH_SECONDS", 0)
+    monkeypatch.setattr("irrmirror.rpki.upstreams.MAX_FETCH_SECONDS", 0)
     write_export(path, *GOOD)
     by = refresher(path)
     assert (served(by), "has taken more than" in by.report()["error"]) == (None, True)

@@ -5,9 +5,9 @@ from ipaddress import ip_network
 import pytest
 
 from irrmirror.rpki.collection import Collection
+from irrmirror.rpki.origin_validation import Roas
 from irrmirror.rpki.payloads import Aspa, Vrp
 from irrmirror.rpki.records import Records
-from irrmirror.rpki.roas import Roas
 from irrmirror.rpsl.numbers import parse_prefix
 
 

@@ -9,7 +9,7 @@ import pytest
 from cryptography import x509
 
 from irrmirror.errors import UsageError
-from irrmirror.rpki.validation import examining, pool
+from irrmirror.rpki.validation import point_verification, pool
 from tests.support import trees
 from tests.support.authorities import DAY, EVERYTHING, Ca
 from tests.support.trees import ADDED, ALL, DELEGATED, FAULTS, HOSTED, ONLY_OF_RRDP
@@ -253,7 +253,7 @@ def test_an_anchor_is_lost_with_the_registrys_own_ca(tree, validate, fault):
 
 @pytest.mark.parametrize(("limit", "value"), [("MAX_POINT_BYTES", 4000), ("MAX_POINT_PAYLOADS", 2)])
 def test_a_point_that_is_too_large_is_refused(validate, monkeypatch, limit, value):
-    monkeypatch.setattr(examining, limit, value)
+    monkeypatch.setattr(point_verification, limit, value)
     assert (run := validate()).vrps == HOSTED
     assert f"more than {value:,}" in run.said
 

@@ -9,7 +9,7 @@ import pytest
 from twisted.internet.task import Clock
 from twisted.internet.testing import StringTransport
 
-from irrmirror.net.guarded import Budget
+from irrmirror.net.connections import Budget
 from irrmirror.rpki.collection import Collection
 from irrmirror.rpki.payloads import Aspa, RouterKey, Vrp
 from irrmirror.rpki.pdus import Dialect

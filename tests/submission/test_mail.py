@@ -9,7 +9,7 @@ import pytest
 from aiosmtpd.controller import Controller
 
 from irrmirror.rpsl.syntax import is_mailbox
-from irrmirror.submission import legacy
+from irrmirror.submission import mail_reply
 from tests.support.keys import key
 from tests.support.peer import eventually, free_port
 from tests.support.registry import HASH, stamp
@@ -166,5 +166,7 @@ def test_notifications_wait_for_the_mail_server(new_origin, live):
 
 def test_an_encoded_word_is_neither_a_mailbox_nor_a_way_to_add_headers():
     assert not is_mailbox("=?utf-8?q??=@example.net")
-    message = legacy.letter(None, "=?utf-8?q?a=0ABcc:_x@example.net?=", "Text", datetime.now(UTC))
+    message = mail_reply.letter(
+        None, "=?utf-8?q?a=0ABcc:_x@example.net?=", "Text", datetime.now(UTC)
+    )
     assert b"\nBcc:" not in message.as_bytes()

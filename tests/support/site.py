@@ -21,13 +21,13 @@ import psycopg
 from irrmirror.cli import main
 from irrmirror.dialect.session import Session
 from irrmirror.lookup.transactions import explanation
-from irrmirror.nrtm.follower import Follower, LoggingWatcher
-from irrmirror.nrtm.registry import Registry
 from irrmirror.origination.originator import Originator
 from irrmirror.origination.passwords import NeedsHashingError
 from irrmirror.origination.submission import Submission
 from irrmirror.query.catalog import Catalog
 from irrmirror.query.scope import Scope
+from irrmirror.registries.follower import Follower, LoggingWatcher
+from irrmirror.registries.registry import Registry
 from irrmirror.replication.opening import open_replicator
 from irrmirror.rpki.refreshing import Refresher
 from irrmirror.settings import load_settings

@@ -8,7 +8,7 @@ import jsonschema
 from openapi_spec_validator import validate
 from prometheus_client.parser import text_string_to_metric_families
 
-from irrmirror.intake.recording import Step, recording
+from irrmirror.intake.recorder import Step, recording
 from tests.support.peer import PATIENCE, eventually, free_port
 from tests.support.registry import HASH, frame
 from tests.support.routers import write_export

@@ -10,7 +10,7 @@ from concurrent.futures import CancelledError, Future, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 
 from irrmirror.errors import IrrmirrorError
-from irrmirror.rpki.validation.examining import Examination, Outcome
+from irrmirror.rpki.validation.point_verification import Examination, Outcome
 
 FILES_IN_PROCESS = 1500
 

@@ -18,7 +18,7 @@ from irrmirror.settings import RpkiSettings
 from irrmirror.settings.rpki import tal_files
 
 if TYPE_CHECKING:
-    from irrmirror.rpki.validation.harvest import Harvest
+    from irrmirror.rpki.validation.validated_payloads import Harvest
 
 RETRY_SECONDS = 60
 
@@ -84,9 +84,9 @@ class Validator:
         # Not at the top, since the node imports this module and never runs this part of it.
         from irrmirror.rpki.fetching.limits import Limits
         from irrmirror.rpki.fetching.repositories import Repositories
+        from irrmirror.rpki.validation.accounting import Tally
         from irrmirror.rpki.validation.budgets import for_a_branch
         from irrmirror.rpki.validation.pool import Pool
-        from irrmirror.rpki.validation.tally import Tally
         from irrmirror.rpki.validation.walk import Choices, Walk
 
         settings, began, health = self.settings, time.time(), Health(self._inputs(), self._tals)

@@ -19,13 +19,18 @@ from irrmirror.rpki.fetching.repositories import Effort, Repositories
 from irrmirror.rpki.objects.envelopes import Envelope
 from irrmirror.rpki.objects.manifests import read_manifest
 from irrmirror.rpki.objects.uris import split
-from irrmirror.rpki.validation import anchors, points
+from irrmirror.rpki.validation import anchors, point_cache
+from irrmirror.rpki.validation.accounting import Tally
 from irrmirror.rpki.validation.authorities import Authority
 from irrmirror.rpki.validation.budgets import OF_FETCHING, OF_VALIDATING, Cost, time_for
-from irrmirror.rpki.validation.examining import NO_MANIFEST, Examination, Outcome, file_fault
-from irrmirror.rpki.validation.points import Point, Shelf
+from irrmirror.rpki.validation.point_cache import Point, Shelf
+from irrmirror.rpki.validation.point_verification import (
+    NO_MANIFEST,
+    Examination,
+    Outcome,
+    file_fault,
+)
 from irrmirror.rpki.validation.pool import Pool
-from irrmirror.rpki.validation.tally import Tally
 
 T = TypeVar("T")
 
@@ -86,7 +91,7 @@ class Walk:
         if not choices.is_offline:
             self._repositories.save(self._wanted)
             if choices.keeps:
-                points.sweep(self._points, self._shelves)
+                point_cache.sweep(self._points, self._shelves)
 
     def _then(self, sequel: Callable[[T], None]) -> Callable[[T | BaseException], None]:
         def resume(result: T | BaseException) -> None:
@@ -173,7 +178,7 @@ class Walk:
             failure = "its manifest is not in its repository's folder (RFC 9286 §6.1)"
         elif not name:
             failure = if_absent
-        holds = kept and kept.basis == points.basis_of(issuer, self._choices.is_strict)
+        holds = kept and kept.basis == point_cache.basis_of(issuer, self._choices.is_strict)
         if failure and (holds or not kept):
             return Outcome(kept, failure)
         is_from_here = kept and (kept.repository, kept.uri) == (authority.repository, folder + name)

@@ -21,7 +21,7 @@ from irrmirror.rpsl.syntax import is_mailbox
 from irrmirror.settings import MailSettings
 from irrmirror.submission.client import SubmitPort
 from irrmirror.submission.drafting import Draft, read_draft
-from irrmirror.submission.legacy import in_words, letter, outcome
+from irrmirror.submission.mail_reply import in_words, letter, outcome
 from irrmirror.textfile import unmarked
 from irrmirror.trust.packets import LITERAL, message_packets
 from irrmirror.wire.body import read_body

@@ -5,9 +5,9 @@ from typing import Any
 
 from irrmirror.download.rules import shown
 from irrmirror.errors import UsageError
-from irrmirror.nrtm import formats4
-from irrmirror.nrtm.formats4 import Nrtm4Error
-from irrmirror.nrtm.registry import Registry, digest_of
+from irrmirror.registries import nrtm4_files
+from irrmirror.registries.nrtm4_files import Nrtm4Error
+from irrmirror.registries.registry import Registry, digest_of
 
 _MAX_KEY_BYTES = 64 << 10
 
@@ -17,7 +17,7 @@ def read_key(location: str, setting: str) -> str | None:
     if "://" in location:
         return None
     try:
-        return formats4.canonical_public_key(Path(location).read_bytes())
+        return nrtm4_files.canonical_public_key(Path(location).read_bytes())
     except (OSError, Nrtm4Error) as error:
         why = error.strerror if isinstance(error, OSError) else error
         raise UsageError(f"{setting}: {location}: {why}") from None
@@ -39,7 +39,7 @@ class SigningKey:
         with self._registry.downloader() as downloader:
             data = downloader.read(self._location, _MAX_KEY_BYTES)
         try:
-            return formats4.canonical_public_key(data)
+            return nrtm4_files.canonical_public_key(data)
         except Nrtm4Error as error:
             raise Nrtm4Error(f"{shown(self._location)}: {error}") from None
 
@@ -49,11 +49,11 @@ class SigningKey:
         if state.get("configured_key") != first_key and first_key not in retired:
             state |= {"configured_key": first_key, "key": first_key, "next_key": None}
         state["key_location"] = digest_of(self._location)
-        if payload := formats4.verified_payload(data, state["key"]):
+        if payload := nrtm4_files.verified_payload(data, state["key"]):
             return payload
         successor = state.get("next_key")
         is_usable = successor and successor not in retired
-        if is_usable and (payload := formats4.verified_payload(data, str(successor))):
+        if is_usable and (payload := nrtm4_files.verified_payload(data, str(successor))):
             retired.append(state["key"])
             state["key"] = successor
             return payload

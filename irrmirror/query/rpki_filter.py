@@ -4,8 +4,8 @@ from collections.abc import Collection, Iterable
 from itertools import islice
 
 from irrmirror.query.index import ROUTES, SourceIndex, split_route
+from irrmirror.rpki.origin_validation import Roa, Roas, State
 from irrmirror.rpki.payloads import Kind, Vrp
-from irrmirror.rpki.roas import Roa, Roas, State
 from irrmirror.rpsl.integrity import Integrity
 from irrmirror.rpsl.keys import ObjectId
 from irrmirror.rpsl.numbers import format_prefix, parse_prefix

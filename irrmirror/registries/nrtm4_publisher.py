@@ -22,7 +22,7 @@ from joserfc.jwk import ECKey
 
 from irrmirror.errors import IrrmirrorError, UsageError
 from irrmirror.net.threads import Reactor, Threads, sleep
-from irrmirror.nrtm.formats4 import NOTIFICATION_FILE, file_header, record_text, signed
+from irrmirror.registries.nrtm4_files import NOTIFICATION_FILE, file_header, record_text, signed
 from irrmirror.rpsl.auth import as_served
 from irrmirror.rpsl.objects import decode
 from irrmirror.rpsl.times import format_iso

@@ -9,8 +9,8 @@ from functools import partial
 from irrmirror.durable import signature
 from irrmirror.errors import IrrmirrorError, printable
 from irrmirror.net.threads import Reactor, Threads, sleep
+from irrmirror.rpki.origin_validation import Roas
 from irrmirror.rpki.refreshing import RETRY_SECONDS, Refresher
-from irrmirror.rpki.roas import Roas
 from irrmirror.rpki.status import FIRST_RUN, Status
 from irrmirror.rpki.validation.health import POINT, Health, described
 from irrmirror.rpki.validation.validator import Validator

@@ -11,7 +11,7 @@ from irrmirror.net.threads import Reactor, Threads, sleep, wait_at_most
 from irrmirror.query.catalog import Catalog
 from irrmirror.query.errors import NeverLoadedError, NotReadyError
 from irrmirror.replication.service import ReplicationService
-from irrmirror.rpki.watching import LiveRoas
+from irrmirror.rpki.service import LiveRoas
 from irrmirror.settings import Settings
 
 logger = logging.getLogger(__name__)

@@ -3,7 +3,7 @@ import tomllib
 
 import pytest
 
-from irrmirror.nrtm.presets import PRESETS
+from irrmirror.registries.presets import PRESETS
 from tests.support.site import irrmirror
 
 DEFAULTS = {

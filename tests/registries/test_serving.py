@@ -6,7 +6,7 @@ import socket
 import pytest
 from freezegun import freeze_time
 
-from irrmirror.nrtm.publisher import Publisher, signing_key
+from irrmirror.registries.nrtm4_publisher import Publisher, signing_key
 from irrmirror.settings import load_settings
 from tests.support.keys import key
 from tests.support.peer import PATIENCE, eventually

@@ -3,7 +3,7 @@ import uuid
 import pytest
 from joserfc.jwk import ECKey
 
-from irrmirror.nrtm import formats4
+from irrmirror.registries import nrtm4_files
 from tests.support.upstream import route
 
 DELETE = {"action": "delete", "object_class": "route", "primary_key": "10.0.1.0/24AS64500"}
@@ -97,9 +97,9 @@ def test_a_stale_notification_file_is_used_and_reported(node, upstream):
 
 def test_ripes_notification_file_verifies(shared):
     data = (shared / "data/nrtm4/update-notification-file.jose").read_bytes()
-    key = formats4.canonical_public_key((shared / "data/nrtm4/ripe-public-key.pem").read_bytes())
-    assert formats4.read_notification(formats4.verified_payload(data, key)).source == "RIPE"
-    assert formats4.verified_payload(data[:100] + data[104:], key) is None
+    key = nrtm4_files.canonical_public_key((shared / "data/nrtm4/ripe-public-key.pem").read_bytes())
+    assert nrtm4_files.read_notification(nrtm4_files.verified_payload(data, key)).source == "RIPE"
+    assert nrtm4_files.verified_payload(data[:100] + data[104:], key) is None
 
 
 def test_a_reload_with_a_missing_delta_rolls_nothing_back(node, upstream):

@@ -12,11 +12,11 @@ from irrmirror.download.rules import DownloadError
 from irrmirror.errors import IrrmirrorError, quoted
 from irrmirror.intake.dumps import Loaded, load_dump
 from irrmirror.intake.files import Unpacked, scratch_folder
-from irrmirror.intake.recording import Operation, OvertakenError, Recorder, Step, recording
-from irrmirror.nrtm import formats4
-from irrmirror.nrtm.formats4 import Notification, Nrtm4Error, Reference
-from irrmirror.nrtm.keys4 import SigningKey
-from irrmirror.nrtm.registry import ONE_LOAD_AT_A_TIME, Registry
+from irrmirror.intake.recorder import Operation, OvertakenError, Recorder, Step, recording
+from irrmirror.registries import nrtm4_files
+from irrmirror.registries.nrtm4_files import Notification, Nrtm4Error, Reference
+from irrmirror.registries.nrtm4_keys import SigningKey
+from irrmirror.registries.registry import ONE_LOAD_AT_A_TIME, Registry
 from irrmirror.rpsl.errors import RpslError, UnknownClassError
 from irrmirror.rpsl.keys import ObjectId, parse_key, upper
 from irrmirror.rpsl.paragraphs import spans
@@ -78,20 +78,20 @@ class Client4:
 
     def _notification(self, forgetting: bool = False) -> Notification:
         with self._registry.downloader() as downloader:
-            data = downloader.read(self._location, formats4.MAX_NOTIFICATION_BYTES)
+            data = downloader.read(self._location, nrtm4_files.MAX_NOTIFICATION_BYTES)
         first_key = self._key.first_key(self._registry.upstream().nrtm4, fetches_again=forgetting)
         with recording(self._registry.replicator, self._registry.name) as recorder:
             state = recorder.upstream.nrtm4
             if forgetting:  # all but the keys
                 for name in ("session", "timestamp"):
                     state.pop(name, None)
-            notification = formats4.read_notification(
+            notification = nrtm4_files.read_notification(
                 self._key.verified_payload(data, first_key, state)
             )
             self._check(notification, state, recorder.upstream.serial or 0)
             announced = notification.next_signing_key
             try:
-                state["next_key"] = announced and formats4.canonical_public_key(
+                state["next_key"] = announced and nrtm4_files.canonical_public_key(
                     announced.encode("ascii", "replace")
                 )
             except Nrtm4Error as error:
@@ -145,7 +145,7 @@ class Client4:
                 if downloader.save(location, file).digest != listed.hash.lower():
                     raise Nrtm4Error(f"{name} does not have the hash that it is listed with")
             yield (
-                formats4.read_records(
+                nrtm4_files.read_records(
                     scratch / kind, name, notification.header_for(kind, listed.version)
                 ),
                 scratch,

@@ -8,9 +8,9 @@ from typing import Any, TextIO
 
 from irrmirror.rpki import slurm
 from irrmirror.rpki.collection import Collection
+from irrmirror.rpki.json_output import aspa_as_json, key_as_json
 from irrmirror.rpki.objects.der import iso
 from irrmirror.rpki.payloads import Aspa, RouterKey, Vrp
-from irrmirror.rpki.writing import aspa_as_json, key_as_json
 from irrmirror.rpsl.numbers import format_prefix
 
 Origin = tuple[int, str]  # when it expires, and its trust anchor

@@ -8,10 +8,10 @@ from irrmirror.rpki.objects.der import Invalid, iso
 from irrmirror.rpki.validation.anchors import Anchor
 from irrmirror.rpki.validation.authorities import Authority
 from irrmirror.rpki.validation.budgets import Allowances, Cost
-from irrmirror.rpki.validation.examining import NO_MANIFEST, Outcome
-from irrmirror.rpki.validation.harvest import Harvest
 from irrmirror.rpki.validation.health import OBJECT, POINT, WARNING, AnchorHealth, RepositoryHealth
-from irrmirror.rpki.validation.points import Finding, Point
+from irrmirror.rpki.validation.point_cache import Finding, Point
+from irrmirror.rpki.validation.point_verification import NO_MANIFEST, Outcome
+from irrmirror.rpki.validation.validated_payloads import Harvest
 
 _TOP_LEVELS = 3  # of CAs, at which a registry's own are
 

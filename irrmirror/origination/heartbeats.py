@@ -7,8 +7,8 @@ from functools import partial
 
 from irrmirror.errors import IrrmirrorError
 from irrmirror.net.threads import Reactor, sleep
+from irrmirror.origination.active_refresh import refresh_if_due
 from irrmirror.origination.readiness import Readiness
-from irrmirror.origination.refresh import refresh_if_due
 from irrmirror.replication.replicator import Replicator
 from irrmirror.replication.service import ReplicationService
 from irrmirror.sources.expiry import heartbeat_interval_of

@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from irrmirror.nrtm.stream3 import (
+from irrmirror.registries.nrtm3_replies import (
     Nrtm3Error,
     Reply,
     TooWideError,

@@ -8,11 +8,11 @@ from itertools import count
 from irrmirror.download.rules import DownloadError
 from irrmirror.errors import IrrmirrorError, TemporaryError
 from irrmirror.intake.dumps import Loaded
-from irrmirror.intake.recording import OvertakenError, Recorder, Step, recording
-from irrmirror.nrtm.dumps import Dumps
-from irrmirror.nrtm.registry import Registry, digest_of
-from irrmirror.nrtm.server3 import Answer, changes_after
-from irrmirror.nrtm.stream3 import Nrtm3Error, Reply, Update
+from irrmirror.intake.recorder import OvertakenError, Recorder, Step, recording
+from irrmirror.registries.dumps import Dumps
+from irrmirror.registries.nrtm3_replies import Nrtm3Error, Reply, Update
+from irrmirror.registries.nrtm3_requests import Answer, changes_after
+from irrmirror.registries.registry import Registry, digest_of
 from irrmirror.settings import Address
 from irrmirror.sources.upstream import Upstream, right_now
 

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from irrmirror.nrtm.stream3 import Nrtm3Error, Range, Reply, read_start, read_updates
+from irrmirror.registries.nrtm3_replies import Nrtm3Error, Range, Reply, read_start, read_updates
 from tests.support.upstream import route, stream
 
 

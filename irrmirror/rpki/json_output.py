@@ -7,8 +7,8 @@ from datetime import UTC, datetime
 from functools import cache
 from typing import Any
 
+from irrmirror.rpki.origin_validation import Roa
 from irrmirror.rpki.payloads import Aspa, RouterKey
-from irrmirror.rpki.roas import Roa
 from irrmirror.rpsl.numbers import format_prefix
 from irrmirror.rpsl.times import format_iso
 

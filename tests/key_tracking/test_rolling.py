@@ -5,7 +5,7 @@ from datetime import UTC, datetime, timedelta
 import pytest
 from freezegun import freeze_time
 
-from irrmirror.origination.refresh import refresh_if_due
+from irrmirror.origination.active_refresh import refresh_if_due
 from irrmirror.settings import load_settings
 from tests.support.keys import key
 from tests.support.peer import eventually

@@ -11,8 +11,8 @@ from irrmirror.download.rules import DownloadError, shown
 from irrmirror.errors import IrrmirrorError, TemporaryError
 from irrmirror.intake.dumps import Loaded, NeedsForceError, load_dump
 from irrmirror.intake.files import Unpacked, scratch_folder, unpack
-from irrmirror.intake.recording import Recorder, Step, recording
-from irrmirror.nrtm.registry import ONE_LOAD_AT_A_TIME, Registry, StillRefusedError, digest_of
+from irrmirror.intake.recorder import Recorder, Step, recording
+from irrmirror.registries.registry import ONE_LOAD_AT_A_TIME, Registry, StillRefusedError, digest_of
 from irrmirror.rpsl.times import parse_moment
 from irrmirror.sources.upstream import Upstream
 

@@ -19,7 +19,7 @@ from irrmirror.rpki.objects.paths import Issuer
 from irrmirror.rpki.objects.resources import Resources, pairs
 from irrmirror.rpki.objects.uris import split
 from irrmirror.rpki.payloads import Aspa, RouterKey
-from irrmirror.rpki.validation.points import Finding, Point, Shelf, basis_of
+from irrmirror.rpki.validation.point_cache import Finding, Point, Shelf, basis_of
 
 MAX_POINT_BYTES = 256 << 20
 MAX_POINT_PAYLOADS = 1_000_000

@@ -21,7 +21,7 @@ from irrmirror.sources.views import StoredView
 from irrmirror.store import Connection, alarms, anchors, held, log, sources, summaries
 from irrmirror.store.sources import SourceState
 from irrmirror.upkeep.digest import digest_of, object_lines
-from irrmirror.upkeep.testimony import Evidence, Known, StoredObject, as_text
+from irrmirror.upkeep.evidence_check import Evidence, Known, StoredObject, as_text
 from irrmirror.wire.envelope import open_envelope
 
 

@@ -14,7 +14,7 @@ from irrmirror.download.progress import Progress
 from irrmirror.download.rules import DownloadError, shown
 from irrmirror.errors import IrrmirrorError, TemporaryError, quoted
 from irrmirror.intake.loading import Watcher
-from irrmirror.intake.recording import OvertakenError, recording
+from irrmirror.intake.recorder import OvertakenError, recording
 from irrmirror.replication.replicator import Replicator
 from irrmirror.settings import SourceSettings
 from irrmirror.sources.upstream import Upstream

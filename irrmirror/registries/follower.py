@@ -7,12 +7,12 @@ from datetime import UTC, datetime
 
 from irrmirror.errors import IrrmirrorError, TemporaryError
 from irrmirror.intake.dumps import Loaded
-from irrmirror.intake.recording import OvertakenError
+from irrmirror.intake.recorder import OvertakenError
 from irrmirror.net.threads import Reactor, Threads, sleep
-from irrmirror.nrtm.client3 import Client3
-from irrmirror.nrtm.client4 import Client4
-from irrmirror.nrtm.dumps import Dumps
-from irrmirror.nrtm.registry import Registry
+from irrmirror.registries.dumps import Dumps
+from irrmirror.registries.nrtm3_client import Client3
+from irrmirror.registries.nrtm4_client import Client4
+from irrmirror.registries.registry import Registry
 from irrmirror.sources.upstream import MOST_LISTED, Upstream, right_now
 from irrmirror.store import sources
 from irrmirror.wire.events import Heartbeat

@@ -10,11 +10,11 @@ from irrmirror.download.response import Validators
 from irrmirror.download.rules import Rules
 from irrmirror.errors import IrrmirrorError
 from irrmirror.rpki.exports import MAX_EXPORT_BYTES
+from irrmirror.rpki.json_output import json_lines
+from irrmirror.rpki.origin_validation import Roa
 from irrmirror.rpki.payloads import Aspa, RouterKey, Vrp
 from irrmirror.rpki.pdus import HIGHEST_VERSION, Dialect
-from irrmirror.rpki.roas import Roa
 from irrmirror.rpki.rtr_client import Client
-from irrmirror.rpki.writing import json_lines
 from irrmirror.settings import Address
 
 MAX_FETCH_SECONDS = 600  # nothing is seen to expire meanwhile
