@@ -20,8 +20,8 @@ from irrmirror.store.inventories import Inventories
 from irrmirror.trust.certificates import read_key_file
 from irrmirror.upkeep.audit import Audit, Report
 from irrmirror.upkeep.digest import digest_of, object_lines
-from irrmirror.upkeep.evidence_check import Examination, read_evidence
-from irrmirror.upkeep.evidence_export import Collector
+from irrmirror.upkeep.evidence_check import EvidenceCheck, read_evidence
+from irrmirror.upkeep.evidence_export import EvidenceCollector
 
 
 def audit(settings: Settings, source: str | None, folder: Path | None, as_json: bool) -> None:
@@ -101,10 +101,10 @@ def export_evidence(
 ) -> None:
     name = settings.source_name(source)
     with open_database(settings) as database, database.reading() as connection:
-        evidence = Collector(connection, load_sources(settings), with_hashes).collect(
+        evidence = EvidenceCollector(connection, load_sources(settings), with_hashes).collect(
             name, sequence
         )
-    Examination(evidence, ()).conclude()  # better to hear it now than from the recipient
+    EvidenceCheck(evidence, ()).conclude()  # better to hear it now than from the recipient
     with replacing(path) as file:
         file.write(evidence.model_dump_json(indent=1).encode() + b"\n")
     print(f"Wrote the {evidence.kind} of {name} {sequence} to {path}.")
@@ -114,7 +114,7 @@ def export_evidence(
 def verify_evidence(path: Path, key_files: list[Path]) -> None:
     evidence, keys = read_evidence(path), [key for each in key_files for key in read_key_file(each)]
     try:
-        conclusion = Examination(evidence, keys).conclude()
+        conclusion = EvidenceCheck(evidence, keys).conclude()
     except IrrmirrorError as error:
         raise IrrmirrorError(printable(f"{path} proves nothing: {error}")) from None
     given = {each.fingerprint for each in keys}

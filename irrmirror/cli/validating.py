@@ -17,7 +17,7 @@ from irrmirror.errors import IrrmirrorError, UsageError
 from irrmirror.rpki import slurm
 from irrmirror.rpki.validation.anchors import read_tals
 from irrmirror.rpki.validation.health import WARNING, Health, described
-from irrmirror.rpki.validation.validated_payloads import Harvest
+from irrmirror.rpki.validation.validated_payloads import ValidatedPayloads
 from irrmirror.rpki.validation.validator import Validator
 from irrmirror.settings import RpkiSettings, Settings
 
@@ -64,19 +64,19 @@ def validate(
     publishes = is_the_nodes and not (offline or at or is_stricter)
     gc.disable()  # it makes millions of objects, and few cycles
     try:
-        harvest, health = validator.run(offline, then, publishes, say)
+        payloads, health = validator.run(offline, then, publishes, say)
     finally:
         gc.enable()
-    harvest.apply(exceptions)
-    _report(harvest, health, verbose)
-    if health.has_lost_an_anchor and not harvest.vrps:
+    payloads.apply(exceptions)
+    _report(payloads, health, verbose)
+    if health.has_lost_an_anchor and not payloads.vrps:
         raise IrrmirrorError(f"a trust anchor is lost, so {output or 'the output'} is not written")
     if health.has_lost_an_anchor and output and not partial:
         raise IrrmirrorError(
             f"a trust anchor is lost, so {output} is not written; --partial writes what is valid"
         )
     with _opened(output) as file:
-        (harvest.write_csv if is_csv else harvest.write_json)(file)
+        (payloads.write_csv if is_csv else payloads.write_json)(file)
     if health.has_lost_an_anchor:
         raise IrrmirrorError("a trust anchor is lost, so the payloads are incomplete")
 
@@ -109,7 +109,7 @@ def _opened(output: Path | None) -> Iterator[TextIO]:
             text.detach()
 
 
-def _report(harvest: Harvest, health: Health, verbose: bool) -> None:
+def _report(payloads: ValidatedPayloads, health: Health, verbose: bool) -> None:
     warnings = 0
     for repository in health.repositories:
         if repository["error"]:
@@ -125,8 +125,8 @@ def _report(harvest: Harvest, health: Health, verbose: bool) -> None:
         sum(each[name] for each in health.repositories) for name in ("points", "valid", "invalid")
     )
     say(
-        f"{counted(len(harvest.vrps), 'VRP')}, {counted(len(harvest.router_keys), 'router key')} "
-        f"and {counted(len(harvest.aspas), 'ASPA')} from {counted(points, 'publication point')}, "
+        f"{counted(len(payloads.vrps), 'VRP')}, {counted(len(payloads.router_keys), 'router key')} "
+        f"and {counted(len(payloads.aspas), 'ASPA')} from {counted(points, 'publication point')}, "
         f"in {health.seconds:.1f} s. Files: {valid:,} valid, {invalid:,} invalid, "
         f"{health.verified:,} verified in this run."
         + f" --verbose lists {counted(warnings, 'warning')}."

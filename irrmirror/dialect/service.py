@@ -7,13 +7,13 @@ from functools import partial
 from irrmirror.dialect.replies import Reply
 from irrmirror.dialect.session import Session, kind_of
 from irrmirror.query.errors import NotReadyError
-from irrmirror.query.service import LiveQueries
+from irrmirror.query.service import QueryService
 
 
 class WhoisService:
     """Answers a quick query on the reactor itself, and any other on a thread."""
 
-    def __init__(self, queries: LiveQueries) -> None:
+    def __init__(self, queries: QueryService) -> None:
         self.queries = queries
         self.counts: Counter[tuple[str, str]] = Counter()  # by kind and status
         self.seconds: defaultdict[str, float] = defaultdict(float)

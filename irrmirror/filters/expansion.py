@@ -10,7 +10,7 @@ from irrmirror.query.catalog import Catalog
 from irrmirror.query.errors import NotReadyError, QueryError
 from irrmirror.query.index import ROUTES, SETS, SourceIndex, split_route
 from irrmirror.query.members import Member, Operator, SetEntry
-from irrmirror.query.rpki_filter import Screen
+from irrmirror.query.rpki_filter import RpkiFilter
 from irrmirror.query.scope import Scope
 from irrmirror.query.terms import parse_origin
 from irrmirror.rpsl.integrity import Integrity
@@ -50,10 +50,10 @@ class Expander:
         scope: Scope,
         index_of: Callable[[str], SourceIndex],
         excluded: Collection[str] = (),
-        screen: Screen | None = None,
+        rpki_filter: RpkiFilter | None = None,
     ) -> None:
         self.scope = scope
-        self.screen = screen
+        self.rpki_filter = rpki_filter
         self.indexes = [index_of(name) for name in scope.sources]
         self.sought: set[str] = set()  # the names of all sets that were looked for
         self.missing: set[str] = set()
@@ -69,7 +69,7 @@ class Expander:
         def index_of(name: str) -> SourceIndex:
             return catalog.index(present, name, scope.pinned.get(name))
 
-        return cls(scope, index_of, excluded, present.screen_for(scope))
+        return cls(scope, index_of, excluded, present.rpki_filter_for(scope))
 
     def find(self, name: str, classes: Sequence[str] = SETS) -> Visit | None:
         """The first selected source that has the set wins. `SOURCE::NAME` picks any source."""
@@ -145,17 +145,17 @@ class Expander:
 
     def originated(self, origins: Collection[str], classes: Sequence[str] = ROUTES) -> list[str]:
         """A prefix comes once for each route object."""
-        screen = self.screen
+        rpki_filter = self.rpki_filter
         readers: list[Callable[[str], str | None]] = [
-            partial(screen.passing, index, kind)
-            if screen and index.name not in screen.excluded
+            partial(rpki_filter.passing, index, kind)
+            if rpki_filter and index.name not in rpki_filter.excluded
             else table.get
             for index in self.indexes
             for kind, table in index.prefixes.items()
             if kind[0] in classes and kind[1] in self.scope.integrities
         ]
-        if screen and self.scope.has_roas:
-            readers += [partial(screen.authorized, class_name) for class_name in classes]
+        if rpki_filter and self.scope.has_roas:
+            readers += [partial(rpki_filter.authorized, class_name) for class_name in classes]
         found = chain.from_iterable(map(read, origins) for read in readers)
         return " ".join(filter(None, found)).split()
 
@@ -202,8 +202,8 @@ class Expander:
             agreed = "ANY" in admitted or not admitted.isdisjoint(claim.maintainers)
             if agreed and claim.integrity in self.scope.integrities:
                 is_route = claimant.class_name in ROUTES
-                screen = self.screen if is_route and not with_invalid else None
-                if screen and screen.state(index.name, claimant.key) == "invalid":
+                rpki_filter = self.rpki_filter if is_route and not with_invalid else None
+                if rpki_filter and rpki_filter.state(index.name, claimant.key) == "invalid":
                     continue
                 name = split_route(claimant.key)[0] if is_route else claimant.key
                 yield Leaf(Member("prefix" if is_route else "as", name), visit.operator, claimant)

@@ -95,11 +95,11 @@ def _ignored(visit: Visit) -> Iterator[str]:
 
 
 def _judged(expander: Expander, ending: dict[str, Any]) -> dict[str, Any]:
-    screen = expander.screen
-    if not screen or ending["class"] not in ROUTES or ending["source"] in screen.excluded:
+    rpki_filter = expander.rpki_filter
+    if not rpki_filter or ending["class"] not in ROUTES or ending["source"] in rpki_filter.excluded:
         return ending
     prefix, origin = split_route(ending["key"])
-    validity = screen.roas.validity(parse_prefix(prefix), int(origin[2:]))
+    validity = rpki_filter.roas.validity(parse_prefix(prefix), int(origin[2:]))
     return ending if ending["source"] == PSEUDO_SOURCE else ending | {"rpki": validity}
 
 
@@ -145,8 +145,8 @@ def _endings(expander: Expander, visit: Visit, leaf: Leaf, span: Span) -> Iterat
         for index in expander.indexes
         for integrity in expander.scope.integrities
     ]
-    if expander.screen and expander.scope.has_roas:
-        listed = expander.screen.authorized(class_name, member.name)
+    if expander.rpki_filter and expander.scope.has_roas:
+        listed = expander.rpki_filter.authorized(class_name, member.name)
         tables.append((PSEUDO_SOURCE, Integrity.AUTHORIZED, listed))
     for source, integrity, listed in tables:
         for prefix in listed.split() if leaf.operator else {exact}.intersection(listed.split()):

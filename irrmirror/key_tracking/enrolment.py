@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from datetime import UTC, datetime
 from typing import Any
 
-from irrmirror.key_tracking.tracker import Keys
+from irrmirror.key_tracking.tracker import KeyTracker
 from irrmirror.settings import SourceSettings
 from irrmirror.sources.source import Source
 from irrmirror.store import Connection, notes, sources
@@ -23,13 +23,13 @@ _RULES = {
 }
 
 
-def enrol(connection: Connection, configured: Mapping[str, Source]) -> dict[str, Keys]:
+def enrol(connection: Connection, configured: Mapping[str, Source]) -> dict[str, KeyTracker]:
     """Returns the keys of those sources that are signed."""
     sources.register(connection, configured)
     states, now, keys = sources.read_all(connection), datetime.now(UTC), {}
     for name, source in sorted(configured.items()):  # in one order, as rows may get locked
         if source.is_replicated:
-            keys[name] = Keys(connection, source, states[name], now)
+            keys[name] = KeyTracker(connection, source, states[name], now)
             keys[name].configure()
             known, rules = rules_of_the_past(connection, states[name].id), rules_of(source.settings)
             if rules not in known:

@@ -30,7 +30,7 @@ logger = logging.getLogger(__name__)
 _NEAR_ITS_TURN = 1000  # transactions; more than a batch
 
 
-class Keys:
+class KeyTracker:
     """Lives for one database transaction. It needs no lock on the source."""
 
     def __init__(

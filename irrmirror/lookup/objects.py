@@ -44,15 +44,15 @@ class Finder:
         self._classes = classes
         present = catalog.present
         self._states = [present.states[name] for name in scope.sources]
-        self._screen = present.screen_for(scope)
-        self._roas = self._screen.roas if self._screen and scope.has_roas else NO_ROAS
+        self._rpki_filter = present.rpki_filter_for(scope)
+        self._roas = self._rpki_filter.roas if self._rpki_filter and scope.has_roas else NO_ROAS
 
     def rpki_state(self, version: Version) -> State | None:
         """None where the RPKI has no say."""
-        if not self._screen or version.id.class_name not in ROUTES:
+        if not self._rpki_filter or version.id.class_name not in ROUTES:
             return None
         is_roa = version.source not in self._scope.sources
-        return None if is_roa else self._screen.state(version.source, version.id.key)
+        return None if is_roa else self._rpki_filter.state(version.source, version.id.key)
 
     def anything(self, term: str) -> list[Version]:
         """What covers an AS number or addresses, or else what has this key."""
@@ -155,8 +155,10 @@ class Finder:
         )
 
     def _hides(self, source: str, class_name: str, key: str) -> bool:
-        screen = self._screen if class_name in ROUTES and not self._scope.shows_invalid else None
-        return screen is not None and screen.state(source, key) == "invalid"
+        rpki_filter = (
+            self._rpki_filter if class_name in ROUTES and not self._scope.shows_invalid else None
+        )
+        return rpki_filter is not None and rpki_filter.state(source, key) == "invalid"
 
     def _kept_apart(self, name: str) -> Collection[str]:
         """A repository's private objects are outside its log, and are found only by key."""

@@ -36,8 +36,8 @@ def client_of(host: Host) -> str:
     return str(ip_network((host, 64), strict=False) if host.version == 6 else host)
 
 
-class Door(NamedTuple):
-    """What a service wants of its gate."""
+class ListenerSpec(NamedTuple):
+    """What a service wants of its listener."""
 
     table: str
     for_whom: str
@@ -46,69 +46,72 @@ class Door(NamedTuple):
     md5_keys: Md5Keys = MappingProxyType({})
 
 
-class Gates:
+class Listeners:
     """All that a node listens on. Ports and connections outlast a change of the settings."""
 
     def __init__(self, reactor: Reactor) -> None:
         self._reactor = reactor
-        self._gates: list[Gate] = []
+        self._listeners: list[Listener] = []
 
     def open_connections(self) -> Counter[str]:
         counts: Counter[str] = Counter()
-        for gate in self._gates:
-            counts[gate.door.table] += len(gate.connections)
+        for listener in self._listeners:
+            counts[listener.spec.table] += len(listener.connections)
         return counts
 
-    async def arrange(self, doors: Sequence[Door]) -> None:
-        """A gate that cannot move to its new addresses keeps its old ones, and the others go on."""
-        wanted = self._assign(doors)
-        before = {gate: (gate.door, list(gate.ports)) for gate in wanted}
-        for gate in self._gates:  # first, as an address may move to another
-            stays = gate in wanted and wanted[gate].md5_keys == gate.door.md5_keys
-            await gate.stop_listening(keep=wanted[gate].settings.listen if stays else ())
-        self._gates = [*wanted, *(g for g in self._gates if g.connections and g not in wanted)]
+    async def arrange(self, specs: Sequence[ListenerSpec]) -> None:
+        """Listen as `specs` say. A listener that cannot move keeps its old addresses."""
+        wanted = self._assign(specs)
+        before = {listener: (listener.spec, list(listener.ports)) for listener in wanted}
+        for listener in self._listeners:  # first, as an address may move to another
+            stays = listener in wanted and wanted[listener].md5_keys == listener.spec.md5_keys
+            await listener.stop_listening(keep=wanted[listener].settings.listen if stays else ())
+        self._listeners = [
+            *wanted,
+            *(g for g in self._listeners if g.connections and g not in wanted),
+        ]
         errors = []
-        for gate, door in wanted.items():
-            gate.configure(door)
+        for listener, spec in wanted.items():
+            listener.configure(spec)
             try:
-                gate.listen(door.settings.listen)
+                listener.listen(spec.settings.listen)
             except IrrmirrorError as error:
                 errors.append(str(error))
-                old, addresses = before[gate]
+                old, addresses = before[listener]
                 with suppress(IrrmirrorError):
-                    gate.listen(addresses if _serve_alike(old, door) else ())
+                    listener.listen(addresses if _serve_alike(old, spec) else ())
         if errors:
             raise IrrmirrorError("\n".join(errors))
 
-    def _assign(self, doors: Sequence[Door]) -> dict["Gate", Door]:
-        """A door gets the gate that has one of its addresses, or else the only one of its kind."""
-        chosen: dict[int, Gate] = {}
+    def _assign(self, specs: Sequence[ListenerSpec]) -> dict["Listener", ListenerSpec]:
+        """Give each spec the listener on one of its addresses, or else the only one of its kind."""
+        chosen: dict[int, Listener] = {}
 
-        def free(door: Door) -> list[Gate]:
-            gates = (each for each in self._gates if each not in chosen.values())
-            return [each for each in gates if each.door.table == door.table]
+        def free(spec: ListenerSpec) -> list[Listener]:
+            listeners = (each for each in self._listeners if each not in chosen.values())
+            return [each for each in listeners if each.spec.table == spec.table]
 
-        for at, door in enumerate(doors):
-            if same := [each for each in free(door) if each.ports.keys() & door.settings.listen]:
+        for at, spec in enumerate(specs):
+            if same := [each for each in free(spec) if each.ports.keys() & spec.settings.listen]:
                 chosen[at] = same[0]
-        for at, door in enumerate(doors):
+        for at, spec in enumerate(specs):
             if at not in chosen:
-                alike = [each for each in free(door) if each.door.for_whom == door.for_whom]
-                chosen[at] = alike[0] if len(alike) == 1 else Gate(self._reactor, door)
-        return {chosen[at]: door for at, door in enumerate(doors)}
+                alike = [each for each in free(spec) if each.spec.for_whom == spec.for_whom]
+                chosen[at] = alike[0] if len(alike) == 1 else Listener(self._reactor, spec)
+        return {chosen[at]: spec for at, spec in enumerate(specs)}
 
 
-def _serve_alike(old: Door, new: Door) -> bool:
+def _serve_alike(old: ListenerSpec, new: ListenerSpec) -> bool:
     """Or a port would go on under other rules than those that its clients rely on."""
     where = {"listen": old.settings.listen, "allow": old.settings.allow}
     return dict(old.settings) == dict(new.settings) | where
 
 
-class Gate(Factory):
+class Listener(Factory):
     noisy = False
 
-    def __init__(self, reactor: Reactor, door: Door) -> None:
-        self.door = door
+    def __init__(self, reactor: Reactor, spec: ListenerSpec) -> None:
+        self.spec = spec
         self.ports: dict[Address, Any] = {}
         self.connections: dict[Closing, Host] = {}
         self._reactor = reactor
@@ -116,9 +119,9 @@ class Gate(Factory):
         self._by_client: Counter[str] = Counter()
         self._quiet_until = 0.0
 
-    def configure(self, door: Door) -> None:
+    def configure(self, spec: ListenerSpec) -> None:
         """It also reads the certificate again, and sends away those who are no longer allowed."""
-        self.door, self._tls = door, server_options(door.settings, door.table)
+        self.spec, self._tls = spec, server_options(spec.settings, spec.table)
         for connection, host in list(self.connections.items()):
             if not self._allows(host):
                 connection.transport.abortConnection()
@@ -131,24 +134,24 @@ class Gate(Factory):
                 inner = getattr(error, "socketError", error)
                 cause = getattr(inner, "strerror", inner)
                 raise IrrmirrorError(
-                    f"cannot listen on {address} ({self.door.table}.listen): {cause}"
+                    f"cannot listen on {address} ({self.spec.table}.listen): {cause}"
                 ) from None
             self.ports[address], bound = port, Address(address.host, port.getHost().port)
             secure = " with TLS" * bool(self._tls)
-            logger.info("listening for %s on %s%s", self.door.for_whom, bound, secure)
+            logger.info("listening for %s on %s%s", self.spec.for_whom, bound, secure)
 
     def _open(self, address: Address) -> Any:
-        if not self.door.md5_keys:
+        if not self.spec.md5_keys:
             return self._reactor.listenTCP(address.port, self, _BACKLOG, interface=address.host)
-        with signing_socket(address, self.door.md5_keys, _BACKLOG) as listener:
-            return self._reactor.adoptStreamPort(listener.fileno(), listener.family, self)
+        with signing_socket(address, self.spec.md5_keys, _BACKLOG) as bound:
+            return self._reactor.adoptStreamPort(bound.fileno(), bound.family, self)
 
     async def stop_listening(self, keep: Collection[Address]) -> None:
         for address in self.ports.keys() - set(keep):
             await maybeDeferred(self.ports.pop(address).stopListening)
 
     def _allows(self, host: Host) -> bool:
-        return any(host in network for network in self.door.settings.allow)
+        return any(host in network for network in self.spec.settings.allow)
 
     def buildProtocol(self, addr: Any) -> Any:
         host = ip_address(addr.host.partition("%")[0])
@@ -156,15 +159,15 @@ class Gate(Factory):
             host = host.ipv4_mapped or host
         name = str(Address(str(host), addr.port))
         if not self._allows(host):
-            return self._refuse(name, f"it is not in {self.door.table}.allow")
-        if self.door.md5_keys and not any(host in network for network in self.door.md5_keys):
-            return self._refuse(name, f"{self.door.table}.md5_keys has no key for it")
-        if len(self.connections) >= self.door.settings.max_connections:
-            return self._refuse(name, f"{self.door.table}.max_connections is reached")
+            return self._refuse(name, f"it is not in {self.spec.table}.allow")
+        if self.spec.md5_keys and not any(host in network for network in self.spec.md5_keys):
+            return self._refuse(name, f"{self.spec.table}.md5_keys has no key for it")
+        if len(self.connections) >= self.spec.settings.max_connections:
+            return self._refuse(name, f"{self.spec.table}.max_connections is reached")
         client = client_of(host)
         if self._by_client[client] >= self._most_from(host):
-            return self._refuse(name, f"{self.door.table}.max_per_address is reached")
-        connection = self.door.admit(host, name)
+            return self._refuse(name, f"{self.spec.table}.max_per_address is reached")
+        connection = self.spec.admit(host, name)
         self.connections[connection] = host
         self._by_client[client] += 1
         connection.closed.addBoth(self._on_closed, connection)
@@ -175,8 +178,8 @@ class Gate(Factory):
 
     def _most_from(self, host: Host) -> int:
         """Loopback gets more, since a proxy or a script farm is likely to be behind it."""
-        usual = max(100, self.door.settings.max_connections // 2) if host.is_loopback else 100
-        return self.door.settings.max_per_address or usual
+        usual = max(100, self.spec.settings.max_connections // 2) if host.is_loopback else 100
+        return self.spec.settings.max_per_address or usual
 
     def _on_closed(self, why: Any, connection: Closing) -> Any:
         client = client_of(self.connections.pop(connection))

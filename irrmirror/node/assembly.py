@@ -10,7 +10,7 @@ from twisted.internet.defer import DeferredLock
 from irrmirror.dialect.service import WhoisService
 from irrmirror.errors import IrrmirrorError, UsageError
 from irrmirror.key_tracking.discovery import discover
-from irrmirror.net.listeners import Door, Gates
+from irrmirror.net.listeners import Listeners, ListenerSpec
 from irrmirror.net.threads import Reactor, Threads, sleep
 from irrmirror.node import scheduled
 from irrmirror.node.advice import surprises
@@ -18,14 +18,14 @@ from irrmirror.node.parts import Part, Parts, Plan
 from irrmirror.node.preflight import check_rpki, preflight
 from irrmirror.origination import heartbeats
 from irrmirror.origination.originator import Originator
-from irrmirror.origination.queue import Desk
+from irrmirror.origination.queue import SubmissionQueue
 from irrmirror.origination.readiness import Readiness
 from irrmirror.peering.dialing import Dialer
 from irrmirror.peering.mesh import Mesh
-from irrmirror.peering.peer_status import PeerReport
+from irrmirror.peering.peer_status import PeerStatusWriter
 from irrmirror.peering.polling import poll_once
 from irrmirror.query import late_sources
-from irrmirror.query.service import LiveQueries
+from irrmirror.query.service import QueryService
 from irrmirror.registries.follower import Follower, LoggingWatcher
 from irrmirror.registries.nrtm4_publisher import Publisher, keep_doing, signing_key
 from irrmirror.registries.registry import Registry
@@ -34,7 +34,7 @@ from irrmirror.replication.replicator import Replicator
 from irrmirror.replication.service import ReplicationService
 from irrmirror.rpki import upstreams
 from irrmirror.rpki.refreshing import Refresher
-from irrmirror.rpki.service import LiveRoas, keep_listening, keep_validating
+from irrmirror.rpki.service import RoaService, keep_listening, keep_validating
 from irrmirror.rtr.server import Content, RtrServer
 from irrmirror.settings import (
     Address,
@@ -68,15 +68,15 @@ class Node:
         self.mesh = Mesh(reactor, self.service, settings.peering)
         self.parts = Parts()
         self._cleanup = cleanup
-        self._gates = Gates(reactor)
+        self._listeners = Listeners(reactor)
         self._changing = DeferredLock()
         self._dialers: list[Dialer] = []
-        self._desks: dict[str, Desk] = {}
+        self._queues: dict[str, SubmissionQueue] = {}
         self._originator = Originator(replicator)
-        self._queries: LiveQueries | None = None
+        self._queries: QueryService | None = None
         self._surprises: list[str] = []
         self._pools: dict[str, Threads] = {}
-        self._roas = LiveRoas(reactor)
+        self._roas = RoaService(reactor)
         self._rtr = RtrServer(reactor, self._roas, self._threads("rtr", 2), settings.node.state_dir)
         cleanup.callback(self.parts.arrange, [])
 
@@ -89,7 +89,7 @@ class Node:
         if self._is_standby:
             logger.info("the database is a standby, so this node only answers queries")
         else:
-            PeerReport(self.mesh, self._dialers).start()
+            PeerStatusWriter(self.mesh, self._dialers).start()
         async with self._changing:
             await self.service.read(partial(self._remember_sources, self.settings))
             await self._arrange()
@@ -158,10 +158,10 @@ class Node:
         for surprise in self._surprises:
             if surprise not in told and not self._is_standby:
                 logger.warning("%s", surprise)
-        doors = [] if self._is_standby else self._doors_for_changes()
-        doors += self._doors_for_queries() + self._rtr.doors(self.settings)
+        specs = [] if self._is_standby else self._listeners_for_changes()
+        specs += self._listeners_for_queries() + self._rtr.listener_specs(self.settings)
         self.parts.arrange(self._plans())
-        await self._gates.arrange(doors)
+        await self._listeners.arrange(specs)
 
     def _plans(self) -> Iterator[Plan]:
         settings = self.settings
@@ -193,12 +193,15 @@ class Node:
         if settings.discovery.enabled:
             yield Plan("discovery", None, lambda part: part.run(self._keep_discovering()))
 
-    def _doors_for_changes(self) -> list[Door]:
+    def _listeners_for_changes(self) -> list[ListenerSpec]:
         settings, confirm = self.settings, self.mesh.commits.confirm
-        submissions = SubmitServer(self.reactor, settings, self.service, self._desks, confirm)
-        return [Door("peering", "peers", settings.peering, self.mesh.admit), submissions.door()]
+        submissions = SubmitServer(self.reactor, settings, self.service, self._queues, confirm)
+        return [
+            ListenerSpec("peering", "peers", settings.peering, self.mesh.admit),
+            submissions.listener_spec(),
+        ]
 
-    def _doors_for_queries(self) -> list[Door]:
+    def _listeners_for_queries(self) -> list[ListenerSpec]:
         reactor, settings, service = self.reactor, self.settings, self.service
         if self._queries:
             self._queries.configure(settings)
@@ -208,21 +211,21 @@ class Node:
             or settings.http.listen
             or any(each.registry_sources for each in settings.rtr.all.values())
         ):
-            self._queries = LiveQueries(reactor, service, self._roas, settings)
+            self._queries = QueryService(reactor, service, self._roas, settings)
             self._whois = WhoisService(self._queries)
             self._cleanup.callback(self._queries.stop)
         else:
             return []
-        doors = WhoisServer(reactor, settings, service, self._whois).doors()
+        specs = WhoisServer(reactor, settings, service, self._whois).listener_specs()
         if settings.http.listen:
-            from irrmirror.web.server import Live, http_door  # slow, and often not wanted
+            from irrmirror.web.server import Live, http_listener  # slow, and often not wanted
 
             threads = self._threads("http", 4)
             live = Live(
-                self._queries, self._whois, self._gates, self._rtr.routers, self._rtr.answers
+                self._queries, self._whois, self._listeners, self._rtr.routers, self._rtr.answers
             )
-            doors.append(http_door(reactor, settings, service, live, threads))
-        return doors
+            specs.append(http_listener(reactor, settings, service, live, threads))
+        return specs
 
     def _threads(self, name: str, count: int) -> Threads:
         """They outlast a reload, so that a part's work ends before its successor's begins."""
@@ -286,9 +289,11 @@ class Node:
     def _open_repository(self, name: str, part: Part) -> None:
         reactor, service, readiness = self.reactor, self.service, self._readiness(name, part)
         hasher = self._threads("hasher", 1)
-        self._desks[name] = desk = Desk(reactor, service, self._originator, hasher, name, readiness)
-        part.callback(self._desks.pop, name)
-        part.run(desk.run())
+        self._queues[name] = queue = SubmissionQueue(
+            reactor, service, self._originator, hasher, name, readiness
+        )
+        part.callback(self._queues.pop, name)
+        part.run(queue.run())
         part.run(heartbeats.beat(reactor, service, name, readiness, self.mesh.pass_on))
 
     async def _keep_discovering(self) -> None:

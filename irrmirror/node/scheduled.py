@@ -48,15 +48,15 @@ def plans(reactor: Reactor, settings: Settings) -> Iterator[Plan]:
         yield Plan(
             "export",
             export,
-            _Chore(reactor, settings, "export", words, first, export.interval).start,
+            _Job(reactor, settings, "export", words, first, export.interval).start,
         )
     if prune := settings.prune:
-        chore = _Chore(reactor, settings, "prune", ["prune"], _RETRY_SECONDS, prune.interval)
+        chore = _Job(reactor, settings, "prune", ["prune"], _RETRY_SECONDS, prune.interval)
         yield Plan("prune", prune, chore.start)
 
 
 @dataclass
-class _Chore:
+class _Job:
     reactor: Reactor
     settings: Settings
     name: str

@@ -12,8 +12,8 @@ from irrmirror.authorization.past import Past
 from irrmirror.authorization.statements import MOST_AGE, MOST_LEAD
 from irrmirror.origination.generated_values import assign_handles, completed
 from irrmirror.origination.issuing import require_fit_to_issue
-from irrmirror.origination.local_policy import HouseRules
-from irrmirror.origination.notifications import Notices
+from irrmirror.origination.local_policy import LocalPolicy
+from irrmirror.origination.notifications import Notifications
 from irrmirror.origination.passwords import PasswordChecker, SubmitterCredentials
 from irrmirror.origination.submission import (
     Accepted,
@@ -69,7 +69,9 @@ class Decision:
         self._private = PrivateObjects(
             self.connection, self.writer.before, self._settings.private_classes
         )
-        self._notices = Notices(self._name, lambda each: self._private.get(each, self.writer.view))
+        self._notices = Notifications(
+            self._name, lambda each: self._private.get(each, self.writer.view)
+        )
 
     def make(self) -> Result:
         self._check_freshness()
@@ -87,7 +89,7 @@ class Decision:
             )
         if not verdict.passed:
             return self._rejected(verdict, past)
-        house_rules = HouseRules(
+        house_rules = LocalPolicy(
             past,
             credentials,
             self.writer.keys.point.trusted,

@@ -24,7 +24,7 @@ from irrmirror.trust.verification import Verified
 
 
 @dataclass
-class HouseRules:
+class LocalPolicy:
     past: Past
     credentials: Credentials
     repository_keys: Sequence[Certificate]

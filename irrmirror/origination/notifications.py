@@ -18,7 +18,7 @@ _MOST_BYTES = 256 << 10  # of objects in one letter
 
 
 @dataclass(frozen=True, slots=True)
-class Notices:
+class Notifications:
     source: str
     find: Callable[[ObjectId], Version | None]  # as things stood before the submission
 

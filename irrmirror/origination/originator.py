@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from irrmirror.origination.decision import Decision
 from irrmirror.origination.passwords import NeedsHashingError, PasswordChecker
-from irrmirror.origination.rate_limit import Allowance
+from irrmirror.origination.rate_limit import RateLimit
 from irrmirror.origination.submission import Held, RefusalError, Rejected, Result, Submission
 from irrmirror.replication.replicator import Replicator
 from irrmirror.replication.transaction import read_objects
@@ -29,7 +29,7 @@ class Originator:
     passwords: PasswordChecker = field(default_factory=PasswordChecker)
 
     def __post_init__(self) -> None:
-        self._warnings_to = Allowance(5, 3600)  # strangers can cause upd-to mail
+        self._warnings_to = RateLimit(5, 3600)  # strangers can cause upd-to mail
 
     def process(self, name: str, submissions: Sequence[Submission]) -> list[Turn]:
         """Decide a batch in one commit. After an outage it can be called again with the same."""

@@ -11,7 +11,7 @@ from itertools import product
 
 from irrmirror.authorization.credentials import Credentials
 from irrmirror.authorization.findings import Refused
-from irrmirror.origination.rate_limit import Allowance
+from irrmirror.origination.rate_limit import RateLimit
 from irrmirror.origination.submission import Submission
 from irrmirror.rpsl.auth import password_scheme
 from irrmirror.rpsl.versions import Name
@@ -45,9 +45,9 @@ def proof(maintainer: Name, *hashes: str) -> str:
 class PasswordChecker:
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._by_pair = Allowance(10, PERIOD_SECONDS)
-        self._by_client = Allowance(100, PERIOD_SECONDS)
-        self._by_maintainer = Allowance(100, PERIOD_SECONDS)
+        self._by_pair = RateLimit(10, PERIOD_SECONDS)
+        self._by_client = RateLimit(100, PERIOD_SECONDS)
+        self._by_maintainer = RateLimit(100, PERIOD_SECONDS)
         self._secret = secrets.token_bytes(32)
         self._outcomes: dict[bytes, bool] = {}
 

@@ -29,7 +29,7 @@ class _Ticket:
     told_held: bool = False
 
 
-class Desk:
+class SubmissionQueue:
     def __init__(
         self,
         reactor: Reactor,

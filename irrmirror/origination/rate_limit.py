@@ -6,7 +6,7 @@ from collections.abc import Hashable
 _MOST_KEYS = 100_000
 
 
-class Allowance:
+class RateLimit:
     def __init__(self, count: int, seconds: float) -> None:
         self._count = count
         self._interval = seconds / count

@@ -27,7 +27,7 @@ class _Poll:
     decided: Deferred[None] = field(default_factory=Deferred)
 
 
-class Commits:
+class CommitProtocol:
     def __init__(
         self, reactor: Reactor, service: ReplicationService, connections: Sequence[Connection]
     ) -> None:

@@ -2,15 +2,15 @@
 
 import logging
 from collections import deque
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from twisted.internet.defer import Deferred
 
-from irrmirror.net.connections import GuardedConnection
+from irrmirror.net.connections import Budget, GuardedConnection
 from irrmirror.peering.flooding import Feed
 from irrmirror.replication.admission import Dropped, Genuine
 from irrmirror.replication.replicator import Receipt
-from irrmirror.replication.service import Message
+from irrmirror.replication.service import Message, ReplicationService
 from irrmirror.wire.events import (
     CommitRequest,
     CommitResponse,
@@ -25,9 +25,6 @@ from irrmirror.wire.framing import Decoder
 from irrmirror.wire.values import FramingError
 from irrmirror.wire.writers import write
 
-if TYPE_CHECKING:
-    from irrmirror.peering.mesh import Mesh
-
 logger = logging.getLogger(__name__)
 
 FIRST_WINDOW, WIDEST_WINDOW = 16, 1000
@@ -35,8 +32,36 @@ MAX_QUEUED_BYTES = 4 << 20
 MAX_UNANSWERED_REQUESTS = 1000
 
 
+class CommitHandler(Protocol):
+    """What a connection needs of the commit protocol."""
+
+    def on_request(self, connection: "Connection", request: CommitRequest) -> None: ...
+
+    def on_response(self, connection: "Connection", response: CommitResponse) -> None: ...
+
+    def owes(self, connection: "Connection") -> int: ...
+
+
+class Owner(Protocol):
+    """What a connection needs of the mesh that it belongs to."""
+
+    budget: Budget
+    service: ReplicationService
+
+    @property
+    def commits(self) -> CommitHandler: ...
+
+    def add(self, connection: "Connection") -> None: ...
+
+    def remove(self, connection: "Connection", why: str) -> None: ...
+
+    def heard_of(self, source: str, connection: "Connection") -> None: ...
+
+    def pass_on(self, heartbeat: Heartbeat, sender: "Connection") -> None: ...
+
+
 class Connection(GuardedConnection):
-    def __init__(self, mesh: "Mesh", name: str, method: TransferMethod, dialled: bool) -> None:
+    def __init__(self, mesh: Owner, name: str, method: TransferMethod, dialled: bool) -> None:
         super().__init__(mesh.budget, name, Decoder())
         self.dialled = dialled
         self.has_answered = self.is_disgraced = False

@@ -20,7 +20,7 @@ FIRST_PAUSE_SECONDS, LONGEST_PAUSE_SECONDS = 2, 300
 MOST_ASKED_IN_A_ROUND = 20
 
 
-class Chaser:
+class GapRequester:
     def __init__(
         self,
         reactor: Reactor,

@@ -9,9 +9,9 @@ from twisted.internet.defer import Deferred
 from irrmirror.net.connections import Budget
 from irrmirror.net.listeners import Host
 from irrmirror.net.threads import Reactor
-from irrmirror.peering.commit_protocol import Commits
+from irrmirror.peering.commit_protocol import CommitProtocol
 from irrmirror.peering.connection import Connection
-from irrmirror.peering.gap_requests import Chaser
+from irrmirror.peering.gap_requests import GapRequester
 from irrmirror.replication.service import ReplicationService
 from irrmirror.settings import PeeringSettings
 from irrmirror.wire.events import Heartbeat, Request
@@ -27,36 +27,36 @@ class Mesh:
         self.service = service
         self.budget = Budget(reactor, settings.message_timeout)
         self.connections: list[Connection] = []
-        self.commits = Commits(reactor, service, self.connections)
+        self.commits = CommitProtocol(reactor, service, self.connections)
         self.on_change: Callable[[], None] = lambda: None
         self.first_requests: dict[Connection, list[Deferred[bool]]] = {}
         self._witnesses: defaultdict[str, set[Connection]] = defaultdict(set)
         self._polled: defaultdict[str, set[str]] = defaultdict(set)
         self._confirmed: set[str] = set()
         self._awaiting_witness: list[Deferred[None]] = []
-        self._chasers: dict[str, Chaser] = {}
+        self._requesters: dict[str, GapRequester] = {}
         self.configure(settings)
         service.observe(self._on_progress)
 
     def configure(self, settings: PeeringSettings) -> None:
         """Also takes up the sources as they now are. Connections stay."""
         self.settings, self.budget.message_timeout = settings, settings.message_timeout
-        known = self._chasers
-        self._chasers = {
+        known = self._requesters
+        self._requesters = {
             name: known.get(name)
-            or Chaser(self.reactor, self.service, name, lambda: self.connections)
+            or GapRequester(self.reactor, self.service, name, lambda: self.connections)
             for name, each in self.service.replicator.sources.items()
             if each.is_replicated
         }
         for connection in list(self.connections):
-            connection.feed.carry(self._chasers)
-            self._request(connection, self._chasers.keys() - known.keys())
+            connection.feed.carry(self._requesters)
+            self._request(connection, self._requesters.keys() - known.keys())
         self.on_change()
 
     def add(self, connection: Connection) -> None:
         logger.info("%s connected", connection.name)
         self.connections.append(connection)
-        connection.feed.carry(self._chasers)
+        connection.feed.carry(self._requesters)
         self.first_requests[connection] = self.request_everything(connection)
         self.commits.on_connected(connection)
         self.on_change()
@@ -71,7 +71,7 @@ class Mesh:
         self.on_change()
 
     def request_everything(self, connection: Connection) -> list[Deferred[bool]]:
-        return self._request(connection, self._chasers)
+        return self._request(connection, self._requesters)
 
     def _request(self, connection: Connection, names: Iterable[str]) -> list[Deferred[bool]]:
         """Ask from the last transaction that we have, so that a fork shows."""
@@ -108,8 +108,8 @@ class Mesh:
         return event
 
     def heard_of(self, source: str, connection: Connection) -> None:
-        if source in self._chasers:
-            self._chasers[source].informant = connection
+        if source in self._requesters:
+            self._requesters[source].informant = connection
 
     def pass_on(self, heartbeat: Heartbeat, sender: Connection | None = None) -> None:
         if sender:
@@ -126,6 +126,6 @@ class Mesh:
     def _on_progress(self) -> None:
         for connection in list(self.connections):
             connection.feed.wake()
-        for chaser in self._chasers.values():
-            chaser.wake()
+        for requester in self._requesters.values():
+            requester.wake()
         self.commits.on_progress()

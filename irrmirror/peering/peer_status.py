@@ -11,7 +11,7 @@ from irrmirror.peering.mesh import Mesh
 from irrmirror.store import presence
 
 
-class PeerReport:
+class PeerStatusWriter:
     def __init__(self, mesh: Mesh, dialers: Sequence[Dialer]) -> None:
         self._mesh = mesh
         self._dialers = dialers

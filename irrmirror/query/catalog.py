@@ -9,12 +9,12 @@ from irrmirror.errors import IrrmirrorError
 from irrmirror.query import late_sources
 from irrmirror.query.errors import NeverLoadedError, NotReadyError, QueryError
 from irrmirror.query.index import SourceIndex, index_at, lineage_of
-from irrmirror.query.rpki_filter import Screen
+from irrmirror.query.rpki_filter import RpkiFilter
 from irrmirror.query.scope import BEFORE_ALL, Scope, parse_pin
 from irrmirror.rpki.origin_validation import NO_ROAS, Roas
 from irrmirror.rpsl.times import format_iso
 from irrmirror.settings import PSEUDO_SOURCE, Settings
-from irrmirror.sources.by_source import Roster
+from irrmirror.sources.by_source import BySource
 from irrmirror.store import log, snapshots, sources
 from irrmirror.store.database import Database
 from irrmirror.store.sources import SourceState
@@ -24,17 +24,17 @@ _PAST_INDEXES = 3  # kept for each source
 
 @dataclass(frozen=True, slots=True)
 class Present:
-    states: Roster[SourceState]
+    states: BySource[SourceState]
     indexes: dict[str, SourceIndex]
-    screen: Screen | None = None  # if the RPKI is configured
+    rpki_filter: RpkiFilter | None = None  # if the RPKI is configured
     has_had_roas: bool = False
     awaits_roas: bool = False
     late: frozenset[str] = frozenset()
     abandoned: frozenset[str] = frozenset()  # added and removed again, and never loaded
 
-    def screen_for(self, scope: Scope) -> Screen | None:
+    def rpki_filter_for(self, scope: Scope) -> RpkiFilter | None:
         """The RPKI's past is not kept, so it has no say in that of the registries."""
-        return None if scope.pinned else self.screen
+        return None if scope.pinned else self.rpki_filter
 
 
 class Catalog:
@@ -45,7 +45,7 @@ class Catalog:
         self.settings = settings
         self.roas: Roas | None = None  # for the next refresh to take up
         self.awaits_roas = False  # while a node first looks for them
-        self.present = Present(Roster({}), {})
+        self.present = Present(BySource({}), {})
         self._past: defaultdict[str, list[SourceIndex]] = defaultdict(list)  # the last used last
         self._building = threading.Lock()
 
@@ -61,21 +61,27 @@ class Catalog:
                 for name, state in states.items()
                 if indexing
             }
-            awaits, roas, screen = self.awaits_roas, self.roas, None
+            awaits, roas, rpki_filter = self.awaits_roas, self.roas, None
             if settings.rpki:
                 excluded = {n for n, each in settings.sources.items() if each.rpki_excluded}
-                last = self.present.screen
-                screen = (
+                last = self.present.rpki_filter
+                rpki_filter = (
                     last.followed_by(roas or NO_ROAS, excluded, connection)
                     if last
-                    else Screen(roas or NO_ROAS, excluded)
+                    else RpkiFilter(roas or NO_ROAS, excluded)
                 )
         late = late_sources.late_sources(settings, states)
         before = self.present
         unloaded = {n for n, s in before.states.items() if n in before.late and not s.started}
         abandoned = before.abandoned.union(unloaded).difference(states)
         self.present = Present(
-            Roster(states, before.states), indexes, screen, bool(roas), awaits, late, abandoned
+            BySource(states, before.states),
+            indexes,
+            rpki_filter,
+            bool(roas),
+            awaits,
+            late,
+            abandoned,
         )
 
     def without_abandoned(self, scope: Scope) -> Scope:
@@ -134,13 +140,13 @@ class Catalog:
             will_pass = gone[0] in self.settings.sources or gone[0] in present.abandoned
             error = NotReadyError if will_pass else NeverLoadedError
             raise error(f"{gone[0]} is no longer a source")
-        if screen := present.screen_for(scope):
+        if rpki_filter := present.rpki_filter_for(scope):
             is_late = PSEUDO_SOURCE in present.late
             is_needed = scope.has_roas and not (is_late and scope.is_usual and scope.sources)
             if (present.awaits_roas and not is_late) or (is_needed and not present.has_had_roas):
                 raise NotReadyError(f"{PSEUDO_SOURCE} is not loaded yet")
             if not scope.sources:
-                if not screen.roas.payloads.vrps:
+                if not rpki_filter.roas.payloads.vrps:
                     raise NotReadyError(f"{PSEUDO_SOURCE} has expired")
                 return
         if not scope.sources:

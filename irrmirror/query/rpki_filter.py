@@ -20,7 +20,7 @@ _MOST_CHANGES = 20_000  # beyond, all is judged afresh
 _Table = tuple[str, Integrity]
 
 
-class Screen:
+class RpkiFilter:
     """Routes are judged when first asked for, and again only when they or their ROAs change."""
 
     def __init__(self, roas: Roas, excluded: Collection[str]) -> None:
@@ -32,11 +32,11 @@ class Screen:
 
     def followed_by(
         self, roas: Roas, excluded: Collection[str], connection: Connection
-    ) -> "Screen":
+    ) -> "RpkiFilter":
         """`connection` has to see every route that the indexes have."""
         if roas is self.roas and excluded == self.excluded:
             return self
-        successor = Screen(roas, excluded)
+        successor = RpkiFilter(roas, excluded)
         changes = list(islice(self.roas.payloads.changes_to(roas.payloads), _MOST_CHANGES))
         if len(changes) < _MOST_CHANGES:
             vrps = [Vrp.of(each) for kind, each, _ in changes if kind in (Kind.IPV4, Kind.IPV6)]

@@ -11,7 +11,7 @@ from irrmirror.net.threads import Reactor, Threads, sleep, wait_at_most
 from irrmirror.query.catalog import Catalog
 from irrmirror.query.errors import NeverLoadedError, NotReadyError
 from irrmirror.replication.service import ReplicationService
-from irrmirror.rpki.service import LiveRoas
+from irrmirror.rpki.service import RoaService
 from irrmirror.settings import Settings
 
 logger = logging.getLogger(__name__)
@@ -19,9 +19,9 @@ logger = logging.getLogger(__name__)
 T = TypeVar("T")
 
 
-class LiveQueries:
+class QueryService:
     def __init__(
-        self, reactor: Reactor, service: ReplicationService, roas: LiveRoas, settings: Settings
+        self, reactor: Reactor, service: ReplicationService, roas: RoaService, settings: Settings
     ) -> None:
         self.catalog = Catalog(service.replicator.database, settings)
         self._reactor = reactor

@@ -10,8 +10,8 @@ from irrmirror.intake.dumps import Loaded
 from irrmirror.intake.recorder import OvertakenError
 from irrmirror.net.threads import Reactor, Threads, sleep
 from irrmirror.registries.dumps import Dumps
-from irrmirror.registries.nrtm3_client import Client3
-from irrmirror.registries.nrtm4_client import Client4
+from irrmirror.registries.nrtm3_client import Nrtm3Client
+from irrmirror.registries.nrtm4_client import Nrtm4Client
 from irrmirror.registries.registry import Registry
 from irrmirror.sources.upstream import MOST_LISTED, Upstream, right_now
 from irrmirror.store import sources
@@ -69,11 +69,11 @@ class Follower:
     def __init__(self, registry: Registry) -> None:
         self.registry = registry
         settings = registry.settings
-        self.client: Client3 | Client4 | DumpsOnly = DumpsOnly(registry)
+        self.client: Nrtm3Client | Nrtm4Client | DumpsOnly = DumpsOnly(registry)
         if settings.nrtm4 and settings.nrtm4_key:
-            self.client = Client4(registry, settings.nrtm4, settings.nrtm4_key)
+            self.client = Nrtm4Client(registry, settings.nrtm4, settings.nrtm4_key)
         elif settings.nrtm3:
-            self.client = Client3(registry, settings.nrtm3)
+            self.client = Nrtm3Client(registry, settings.nrtm3)
         self._last_error: str | None = None
         self._retry_after = 0.0
 

@@ -24,7 +24,7 @@ _BATCH_COUNT = 2000
 _CLOSED_TO_US = Reply.DENIED, Reply.UNREACHABLE
 
 
-class Client3:
+class Nrtm3Client:
     def __init__(self, registry: Registry, server: Address) -> None:
         self._registry = registry
         self._server = server

@@ -33,7 +33,7 @@ class _Change(NamedTuple):
     deleted: ObjectId | None = None  # with its key as the delta writes it
 
 
-class Client4:
+class Nrtm4Client:
     def __init__(self, registry: Registry, location: str, key_location: str) -> None:
         self._registry = registry
         self._location = location

@@ -31,7 +31,7 @@ _STALE = "stale-dependency"
 _UNLESS_CATCHING_UP = "that is harmless if this node has been catching up"
 
 
-class Watch:
+class AlarmRaiser:
     """Lives as long as its writer."""
 
     def __init__(

@@ -12,12 +12,12 @@ from typing import TypeGuard
 
 from irrmirror.errors import IrrmirrorError, TemporaryError, UsageError, printable
 from irrmirror.key_tracking.enrolment import enrol
-from irrmirror.key_tracking.tracker import Keys
+from irrmirror.key_tracking.tracker import KeyTracker
 from irrmirror.replication.admission import Admission, Dropped, Genuine, admit
 from irrmirror.replication.writer import Writer
 from irrmirror.rpsl.errors import RpslError
 from irrmirror.rpsl.integrity import Integrity
-from irrmirror.sources.by_source import Roster
+from irrmirror.sources.by_source import BySource
 from irrmirror.sources.progress import Progress, survey
 from irrmirror.sources.source import Source
 from irrmirror.store import Connection, held, presence, sources, unvouched
@@ -47,7 +47,7 @@ class Replicator:
         """`open_signer` gives the key that the settings name at the time of the call."""
         self.database = database
         self.token = presence.new_token()
-        self.sources: Roster[Source] = Roster({})
+        self.sources: BySource[Source] = BySource({})
         self.name = ""
         self.signer: Signer | None = None
         self._open_signer = open_signer
@@ -67,7 +67,7 @@ class Replicator:
         for found in keys.values():
             found.report()
         self.ids = {each: state.id for each, state in states.items()}
-        self.sources, self.name, self.signer = Roster(configured, self.sources), name, signer
+        self.sources, self.name, self.signer = BySource(configured, self.sources), name, signer
 
     def review_keys(self) -> None:
         """End hold-downs, follow the root repository, and take up a key that was rolled to."""
@@ -76,7 +76,7 @@ class Replicator:
             states = sources.read_all(connection)
             for name, source in sorted(self.sources.items()):
                 if source.is_replicated:
-                    reviewed.append(keys := Keys(connection, source, states[name], now))
+                    reviewed.append(keys := KeyTracker(connection, source, states[name], now))
                     keys.review()
                     if source.settings.authoritative:
                         with suppress(SigningError):
@@ -84,7 +84,7 @@ class Replicator:
         for keys in reviewed:
             keys.report()
 
-    def signer_for(self, keys: Keys) -> Signer:
+    def signer_for(self, keys: KeyTracker) -> Signer:
         """The key to issue transactions with. `keys roll` changes it under a running node."""
 
         def counts(signer: Signer | None) -> TypeGuard[Signer]:

@@ -18,7 +18,7 @@ from twisted.internet.task import LoopingCall
 from irrmirror.errors import IrrmirrorError, TemporaryError
 from irrmirror.net.threads import Reactor, Threads, sleep, wait_at_most
 from irrmirror.replication.replicator import BATCH_COUNT, Receipt, Replicator
-from irrmirror.sources.by_source import Roster
+from irrmirror.sources.by_source import BySource
 from irrmirror.sources.progress import Progress
 from irrmirror.store import log
 from irrmirror.store.presence import Listener
@@ -49,7 +49,7 @@ class _Step:
 class ReplicationService:
     def __init__(self, reactor: Reactor, replicator: Replicator) -> None:
         self.replicator = replicator
-        self.progress = Roster(replicator.survey())
+        self.progress = BySource(replicator.survey())
         self.outage: str | None = None
         self._reactor = reactor
         self._writer = Threads(reactor, "writer", 1)
@@ -197,7 +197,7 @@ class ReplicationService:
         if _positions(step.progress) != _positions(self.progress):
             while self._awaiting_news:
                 self._awaiting_news.pop().callback(None)  # they resume on the next turn
-        self.progress = Roster(step.progress, self.progress)
+        self.progress = BySource(step.progress, self.progress)
         done = [self._queue.popleft() for _ in step.receipts]
         self._taken += len(done)
         for (message, sender), receipt in zip(done, step.receipts, strict=True):

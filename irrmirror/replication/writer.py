@@ -9,9 +9,9 @@ from functools import cached_property
 from operator import itemgetter
 
 from irrmirror.authorization.overlay import Overlay
-from irrmirror.key_tracking.tracker import Keys
+from irrmirror.key_tracking.tracker import KeyTracker
 from irrmirror.replication.admission import origin_signer
-from irrmirror.replication.alarms import Watch
+from irrmirror.replication.alarms import AlarmRaiser
 from irrmirror.replication.dependencies import OtherRepositories, Wait
 from irrmirror.replication.history import History
 from irrmirror.replication.recheck import Checker
@@ -66,7 +66,7 @@ class Writer:
         self._countersign = None if source.settings.issues else countersign
         self.now = now
         self.before = before or sources.read(connection, source.name)
-        self.keys = Keys(connection, source, self.before, now)
+        self.keys = KeyTracker(connection, source, self.before, now)
         self.entries: list[Entry] = []
         self.halted: str | None = None
         self.wait: Wait | None = None
@@ -84,7 +84,7 @@ class Writer:
         others = OtherRepositories(connection, configured)
         self.history = History.stored(connection, state.id, state.sequence, state.time)
         self.checker = Checker(source, self.view, others, self.history)
-        self._watch = Watch(connection, state, self.checker, now)
+        self._alarms = AlarmRaiser(connection, state, self.checker, now)
 
     @property
     def sequence(self) -> int:
@@ -122,7 +122,7 @@ class Writer:
             time = self.history.time_of(arrival.envelope.label)
             if self.is_ahead_of_the_clock(time):
                 self.wait = Wait(f"it is dated {format_iso(time)}, which is ahead of our clock")
-                self._watch.ahead_of_the_clock(self.sequence + 1, time)
+                self._alarms.ahead_of_the_clock(self.sequence + 1, time)
                 return
             if not self._is_still_signed(arrival, time):
                 self.dropped = self.sequence + 1
@@ -135,7 +135,7 @@ class Writer:
                 self.wait = verdict
                 return
             if verdict.passed:
-                self._watch.passed(transaction, verdict, arrival.held_since or self.now)
+                self._alarms.passed(transaction, verdict, arrival.held_since or self.now)
             elif self._source.settings.on_failure == "halt":
                 self.halted = verdict.reason
                 return
@@ -283,7 +283,7 @@ class Writer:
             versions.append(connection, source_id, self.versions)
             if self._claims:
                 dependencies.add(connection, source_id, self._claims)
-            self._watch.wrote(self.entries, has_claims=bool(self._claims))
+            self._alarms.wrote(self.entries, has_claims=bool(self._claims))
             state |= {
                 "sequence": self.sequence,
                 "timestamp": self.entries[-1].timestamp,

@@ -23,7 +23,7 @@ _LISTEN_SECONDS = 60  # a thread cannot be cancelled, so it comes back this ofte
 _MOST_LOGGED = 100  # in one run
 
 
-class LiveRoas:
+class RoaService:
     def __init__(self, reactor: Reactor) -> None:
         self.roas: Roas | None = None  # until there have been any
         self.has_looked = False  # for them, with success or without

@@ -2,14 +2,14 @@
 
 from collections import Counter
 
-from irrmirror.status.rtr_notices import Notices
+from irrmirror.status.rtr_notices import RtrNotices
 
 # A tool may hang up after every answer too, but does not come back for more within minutes.
 _RECONNECTS, _WITHIN_SECONDS = 3, 1900
 
 
 class AspaTrouble:
-    def __init__(self, notices: Notices) -> None:
+    def __init__(self, notices: RtrNotices) -> None:
         self._notices = notices
         self._hang_ups: Counter[str] = Counter()
         self._counted_since = 0.0

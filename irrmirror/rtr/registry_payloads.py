@@ -26,7 +26,7 @@ class RegistryPayloads:
             if index is None or index.lineage is None:
                 self.why_none = f"{name} is not loaded yet"
                 return None
-        if not (present.screen and present.screen.roas.payloads.vrps):
+        if not (present.rpki_filter and present.rpki_filter.roas.payloads.vrps):
             self.why_none = "without RPKI data we cannot leave out the routes that it rejects"
             return None
         self.why_none = f"it has no route whose integrity is {scope.min_integrity} or better"
@@ -36,7 +36,7 @@ class RegistryPayloads:
         for index in filter(None, indexes):
             for kind, table in index.prefixes.items():
                 for origin in table if kind[1] in scope.integrities else ():
-                    found[origin].append(present.screen.passing(index, kind, origin))
+                    found[origin].append(present.rpki_filter.passing(index, kind, origin))
         self._change_to(found)
         return self._payloads
 

@@ -10,15 +10,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from twisted.internet.defer import Deferred
 
 from irrmirror.net.connections import Budget
-from irrmirror.net.listeners import Closing, Door, Host
+from irrmirror.net.listeners import Closing, Host, ListenerSpec
 from irrmirror.net.threads import Reactor, Threads, sleep, wait_at_most
 from irrmirror.net.tls import is_certified
 from irrmirror.query.scope import Scope
-from irrmirror.query.service import LiveQueries
+from irrmirror.query.service import QueryService
 from irrmirror.rpki.origin_validation import NO_ROAS
 from irrmirror.rpki.payloads import Payloads
 from irrmirror.rpki.pdus import Error
-from irrmirror.rpki.service import LiveRoas
+from irrmirror.rpki.service import RoaService
 from irrmirror.rpsl.integrity import Integrity
 from irrmirror.rtr.aspa_trouble import AspaTrouble
 from irrmirror.rtr.cache import Cache, Edition
@@ -26,7 +26,7 @@ from irrmirror.rtr.connection import RouterConnection
 from irrmirror.rtr.registry_payloads import RegistryPayloads
 from irrmirror.rtr.sessions import SessionFile
 from irrmirror.settings import RtrListener, Settings
-from irrmirror.status.rtr_notices import Notices
+from irrmirror.status.rtr_notices import RtrNotices
 
 if TYPE_CHECKING:
     from irrmirror.rtr.ssh import SshServer
@@ -51,13 +51,15 @@ class _Listener(NamedTuple):
 
 
 class RtrServer:
-    def __init__(self, reactor: Reactor, roas: LiveRoas, thread: Threads, state_dir: Path) -> None:
+    def __init__(
+        self, reactor: Reactor, roas: RoaService, thread: Threads, state_dir: Path
+    ) -> None:
         self.answers: Counter[str] = Counter()
         self._reactor = reactor
         self._roas = roas
         self._thread = thread
         self._state_dir = state_dir
-        self._notices = Notices(state_dir)
+        self._notices = RtrNotices(state_dir)
         self._aspa_trouble = AspaTrouble(self._notices)
         self._caches: dict[Content, Cache] = {}
         self._routers: dict[RouterConnection, None] = {}
@@ -65,7 +67,7 @@ class RtrServer:
         roas.observe(self._on_news)
         reactor.addSystemEventTrigger("before", "shutdown", self._say_goodbye)
 
-    def doors(self, settings: Settings) -> list[Door]:
+    def listener_specs(self, settings: Settings) -> list[ListenerSpec]:
         """Take up new settings. A router stays connected unless they shut it out."""
         listeners = [_listener(*named) for named in settings.rtr.all.items() if named[1].listen]
         contents = dict.fromkeys(content_of(listener.settings) for listener in listeners)
@@ -81,7 +83,7 @@ class RtrServer:
                 router.settings = listener.settings
             else:
                 router.send_away(Error.CACHE_RESTART, "its listener no longer admits it as it is")
-        return list(map(self._door, listeners))
+        return list(map(self._listener_spec, listeners))
 
     def _start(self, content: Content) -> Cache:
         cache = SessionFile(self._state_dir, content).restore()
@@ -114,7 +116,7 @@ class RtrServer:
             if each.dialect
         ]
 
-    async def keep_current(self, content: Content, queries: LiveQueries | None) -> None:
+    async def keep_current(self, content: Content, queries: QueryService | None) -> None:
         """Never returns."""
         cache = self._caches[content]
         if content and queries:
@@ -130,7 +132,7 @@ class RtrServer:
         return (self._roas.roas or NO_ROAS).payloads
 
     async def _follow_registry(
-        self, cache: Cache, content: tuple[tuple[str, ...], str], queries: LiveQueries
+        self, cache: Cache, content: tuple[tuple[str, ...], str], queries: QueryService
     ) -> None:
         registry, catalog, seen = RegistryPayloads(), queries.catalog, None
         while True:
@@ -174,7 +176,7 @@ class RtrServer:
         news, self._news = self._news, Deferred()
         news.callback(None)
 
-    def _door(self, named: _Listener) -> Door:
+    def _listener_spec(self, named: _Listener) -> ListenerSpec:
         _, listener, ssh = named
         cache = self._caches[content_of(listener)]
         budget = Budget(self._reactor, listener.message_timeout)
@@ -189,7 +191,7 @@ class RtrServer:
 
         whom = "routers wanting registry data" if listener.registry_sources else "routers"
         whom += " over SSH" * bool(ssh)
-        return Door("rtr", whom, listener, admit, listener.md5_keys)
+        return ListenerSpec("rtr", whom, listener, admit, listener.md5_keys)
 
     def _say_goodbye(self) -> Awaitable[None] | None:
         """8210bis §8.5. We take it that whoever stops a node means to start it again."""

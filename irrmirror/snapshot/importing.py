@@ -9,7 +9,7 @@ from pathlib import Path
 from irrmirror.intake.files import scratch_folder, unpack
 from irrmirror.intake.loading import Watcher, stage_files
 from irrmirror.key_tracking.enrolment import enrol
-from irrmirror.key_tracking.tracker import Keys
+from irrmirror.key_tracking.tracker import KeyTracker
 from irrmirror.rpsl.dump import Tally
 from irrmirror.rpsl.integrity import Integrity
 from irrmirror.snapshot.checking import CheckedSet, check_set
@@ -225,7 +225,7 @@ class Import:
         state = sources.read(connection, before.name)
         Inventories(self.state_dir).take(connection, state, state.sequence)
         is_new = state.sequence > before.sequence or not before.started
-        keys = Keys(connection, checked.source, state, datetime.now(UTC))
+        keys = KeyTracker(connection, checked.source, state, datetime.now(UTC))
         keys.after_snapshot(
             StoredView(connection, state, state.sequence), checked.signed_by, is_new
         )

@@ -13,7 +13,7 @@ from irrmirror.authorization.referral import OVERRIDE_PERIOD
 from irrmirror.authorization.statements import MOST_AGE
 from irrmirror.errors import quoted
 from irrmirror.intake.files import Unpacked
-from irrmirror.key_tracking.tracker import Keys
+from irrmirror.key_tracking.tracker import KeyTracker
 from irrmirror.rpsl.errors import RpslError
 from irrmirror.rpsl.paragraphs import paragraphs, without_banner
 from irrmirror.rpsl.times import format_iso, parse_moment
@@ -49,7 +49,7 @@ def _facts(
     if source.settings.authoritative and time > now + MOST_AHEAD_OF_CLOCK:
         time = now  # the way out for a repository whose clock has been far ahead
     yield f"time {format_iso(time)}"
-    keys = Keys(connection, source, state, now)
+    keys = KeyTracker(connection, source, state, now)
     if not keys.voucher_of_list(StoredView(connection, state, sequence), validator="any"):
         yield "keys unvouched"
     for name, number in summaries.last_dependencies(*where).items():

@@ -6,10 +6,10 @@ from typing import TypeVar
 T = TypeVar("T")
 
 
-class Roster(dict[str, T]):
+class BySource(dict[str, T]):
     """A source that has been removed is no longer in it, but work under way can still index it."""
 
-    def __init__(self, present: Mapping[str, T], earlier: "Roster[T] | None" = None) -> None:
+    def __init__(self, present: Mapping[str, T], earlier: "BySource[T] | None" = None) -> None:
         super().__init__(present)
         self._former: dict[str, T] = {} if earlier is None else earlier._former | earlier
 

@@ -14,7 +14,7 @@ _FILE = "notices.json"
 _MOST = 20
 
 
-class Notices:
+class RtrNotices:
     def __init__(self, state_dir: Path) -> None:
         self._state_dir = state_dir
         self._texts: dict[str, str] = {}

@@ -11,9 +11,9 @@ from twisted.internet.interfaces import IPushProducer
 from zope.interface import implementer
 
 from irrmirror.net.connections import Budget, GuardedConnection
-from irrmirror.net.listeners import Door, Host, client_of
+from irrmirror.net.listeners import Host, ListenerSpec, client_of
 from irrmirror.net.threads import Reactor
-from irrmirror.origination.queue import Desk
+from irrmirror.origination.queue import SubmissionQueue
 from irrmirror.origination.submission import Accepted, Held, Rejected, Result, Submission
 from irrmirror.replication.service import ReplicationService
 from irrmirror.settings import Settings
@@ -35,12 +35,14 @@ class SubmitServer:
     reactor: Reactor
     settings: Settings
     service: ReplicationService
-    desks: Mapping[str, Desk]
+    queues: Mapping[str, SubmissionQueue]
     confirm_commit: ConfirmCommit
 
-    def door(self) -> Door:
+    def listener_spec(self) -> ListenerSpec:
         self.budget = Budget(self.reactor, self.settings.submit.message_timeout)
-        return Door("submit", "submissions", self.settings.submit, partial(_Connection, self))
+        return ListenerSpec(
+            "submit", "submissions", self.settings.submit, partial(_Connection, self)
+        )
 
     def written(self, submit: Submit, confirmation: Confirmation) -> bytes:
         """Blocks if it has to sign."""
@@ -120,10 +122,10 @@ class _Connection(GuardedConnection):
                 event.text, datetime.now(UTC), self._client, self.name, event.dry_run
             )
             self._identifiers.add(event.identifier)
-            self._server.desks[event.source].submit(submission, on_result)
+            self._server.queues[event.source].submit(submission, on_result)
 
     def _fault(self, submit: Submit) -> str | None:
-        if submit.source not in self._server.desks:
+        if submit.source not in self._server.queues:
             return f"this node is not the repository of {submit.source}"
         if submit.identifier in self._identifiers:
             return "that identifier has been used on this connection already"

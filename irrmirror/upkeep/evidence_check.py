@@ -142,7 +142,7 @@ class _AsRecorded(OtherRepositories):
         return moment
 
 
-class Examination:
+class EvidenceCheck:
     """Each method raises if the evidence does not hold."""
 
     def __init__(self, evidence: Evidence, own_keys: Sequence[Certificate]) -> None:

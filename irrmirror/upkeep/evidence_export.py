@@ -73,7 +73,7 @@ class _WatchedOthers(OtherRepositories):
         return replace(moment, view=view)
 
 
-class Collector:
+class EvidenceCollector:
     def __init__(
         self, connection: Connection, configured: Mapping[str, Source], with_hashes: bool
     ) -> None:

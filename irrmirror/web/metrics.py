@@ -10,10 +10,10 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 
 from irrmirror.dialect.service import WhoisService
 from irrmirror.errors import TemporaryError
-from irrmirror.net.listeners import Gates
+from irrmirror.net.listeners import Listeners
 from irrmirror.query.errors import NotReadyError
 from irrmirror.query.scope import Scope
-from irrmirror.query.service import LiveQueries
+from irrmirror.query.service import QueryService
 from irrmirror.rpki.refreshing import Refresher
 from irrmirror.rpsl.times import parse_moment
 from irrmirror.web.reports import Document, Reports
@@ -49,9 +49,9 @@ _OF_SOURCES: dict[str, tuple[str, _Reading]] = {
 @dataclass(eq=False)
 class Monitoring:
     reports: Reports
-    queries: LiveQueries
+    queries: QueryService
     whois: WhoisService
-    gates: Gates
+    listeners: Listeners
     rtr_answers: Counter[str]
 
     def __post_init__(self) -> None:
@@ -82,7 +82,7 @@ class Monitoring:
             "connections",
             "Open connections.",
             ["service"],
-            {(name,): count for name, count in self.gates.open_connections().items()},
+            {(name,): count for name, count in self.listeners.open_connections().items()},
         )
         yield _family(
             "queries_total", "Whois queries.", ["kind", "result"], self.whois.counts.copy()

@@ -47,11 +47,11 @@ class Reports:
 
     def validity(self, asked: Parameters) -> Document:
         span, origin = parse_addresses(asked.require("prefix")), asked.require("origin")
-        if not (screen := self.catalog.present.screen):
+        if not (rpki_filter := self.catalog.present.rpki_filter):
             raise NotFoundError("this node has no [rpki]")
-        if not screen.roas.payloads.vrps:
+        if not rpki_filter.roas.payloads.vrps:
             raise NotReadyError("there is no current RPKI data")
-        return screen.roas.validity(span, parse_origin(origin, bare=True))
+        return rpki_filter.roas.validity(span, parse_origin(origin, bare=True))
 
     def scope(self, asked: Parameters) -> Scope:
         scope = Scope.chosen(

@@ -14,7 +14,7 @@ from werkzeug.exceptions import HTTPException
 from irrmirror.errors import IrrmirrorError, TemporaryError, quoted
 from irrmirror.net.threads import Threads
 from irrmirror.query.errors import NotFoundError, NotReadyError, QueryError
-from irrmirror.query.service import LiveQueries
+from irrmirror.query.service import QueryService
 from irrmirror.rpsl.objects import decode
 
 logger = logging.getLogger(__name__)
@@ -76,7 +76,7 @@ Wording = Callable[[int, str], Response]
 
 @dataclass
 class Router:
-    queries: LiveQueries
+    queries: QueryService
     threads: Threads
     app: Klein = field(default_factory=Klein)
 

@@ -9,9 +9,9 @@ from twisted.web.http import HTTPChannel
 from twisted.web.server import Request, Site
 
 from irrmirror.dialect.service import WhoisService
-from irrmirror.net.listeners import Closing, Door, Gates, Host
+from irrmirror.net.listeners import Closing, Host, Listeners, ListenerSpec
 from irrmirror.net.threads import Reactor, Threads
-from irrmirror.query.service import LiveQueries
+from irrmirror.query.service import QueryService
 from irrmirror.replication.service import ReplicationService
 from irrmirror.settings import Settings
 from irrmirror.web.api import add_api
@@ -37,9 +37,9 @@ _HEADERS = {
 class Live(NamedTuple):
     """What only a running node knows."""
 
-    queries: LiveQueries
+    queries: QueryService
     whois: WhoisService
-    gates: Gates
+    listeners: Listeners
     routers: Callable[[], list[dict[str, Any]]]
     rtr_answers: Counter[str]
 
@@ -83,19 +83,19 @@ class _Site(Site):
         """There is no access log; a proxy in front can keep one."""
 
 
-def http_door(
+def http_listener(
     reactor: Reactor,
     settings: Settings,
     service: ReplicationService,
     live: Live,
     threads: Threads,
-) -> Door:
+) -> ListenerSpec:
     def admit(host: Host, name: str) -> Closing:
         channel: Any = site.buildProtocol(None)
         return channel  # type: ignore[no-any-return]
 
     router, reports = Router(live.queries, threads), Reports(live.queries.catalog, live.routers)
-    monitoring = Monitoring(reports, live.queries, live.whois, live.gates, live.rtr_answers)
+    monitoring = Monitoring(reports, live.queries, live.whois, live.listeners, live.rtr_answers)
     add_api(router, reports)
     add_files(router, settings)
     Pages(reports).add_to(router)
@@ -108,4 +108,4 @@ def http_door(
     router.add("/metrics", monitoring.metrics)
     timeout = settings.http.message_timeout
     site = _Site(router.app.resource(), _Request, timeout=timeout, reactor=reactor)
-    return Door("http", "HTTP", settings.http, admit)
+    return ListenerSpec("http", "HTTP", settings.http, admit)

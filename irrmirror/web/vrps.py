@@ -7,7 +7,7 @@ from io import BufferedWriter, BytesIO
 from typing import Any, NamedTuple
 
 from irrmirror.query.errors import NotFoundError, NotReadyError
-from irrmirror.query.service import LiveQueries
+from irrmirror.query.service import QueryService
 from irrmirror.rpki.json_output import json_lines
 from irrmirror.rpki.origin_validation import Roas
 from irrmirror.rpki.payloads import Aspa, RouterKey
@@ -26,7 +26,7 @@ class _Document(NamedTuple):
 class Vrps:
     """The global table takes seconds to write, so the last document is kept, compressed."""
 
-    def __init__(self, router: Router, queries: LiveQueries) -> None:
+    def __init__(self, router: Router, queries: QueryService) -> None:
         self._router, self._catalog = router, queries.catalog
         self._last: _Document | None = None
         self._writing = threading.Lock()
@@ -49,13 +49,16 @@ class Vrps:
         return Response(plain, "application/json")
 
     def _document(self) -> _Document:
-        refresher, screen = Refresher.of(self._catalog.settings), self._catalog.present.screen
-        if not (refresher and screen):
+        refresher, rpki_filter = (
+            Refresher.of(self._catalog.settings),
+            self._catalog.present.rpki_filter,
+        )
+        if not (refresher and rpki_filter):
             raise NotFoundError("this node has no [rpki]")
-        if not screen.roas.payloads.vrps:
+        if not rpki_filter.roas.payloads.vrps:
             raise NotReadyError("there is no current RPKI data")
         with self._writing:
-            roas, dated = screen.roas, Status.read(refresher.folder).dated
+            roas, dated = rpki_filter.roas, Status.read(refresher.folder).dated
             if self._last is None or self._last[:2] != (roas, dated):
                 gzipped = _gzipped(roas, dated)
                 self._last = _Document(roas, dated, gzipped, hashlib.sha256(gzipped).hexdigest())

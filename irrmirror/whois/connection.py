@@ -15,7 +15,7 @@ from irrmirror.net.connections import SLOWEST_BYTES_PER_SECOND, Budget, GuardedC
 from irrmirror.net.threads import sleep
 from irrmirror.query.errors import NotReadyError
 from irrmirror.whois.lines import LineDecoder
-from irrmirror.whois.nrtm3_server import Mirroring, is_for_mirrors
+from irrmirror.whois.nrtm3_server import Nrtm3Server, is_for_mirrors
 
 logger = logging.getLogger(__name__)
 
@@ -49,7 +49,7 @@ class WhoisConnection(GuardedConnection):
         name: str,
         session: Session,
         whois: WhoisService,
-        mirroring: Mirroring,
+        mirroring: Nrtm3Server,
         budget: Budget,
         backlog: Backlog,
     ) -> None:

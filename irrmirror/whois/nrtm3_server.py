@@ -23,7 +23,7 @@ def is_for_mirrors(line: str) -> bool:
     return line.startswith("-") and "-g" in line.split()
 
 
-class Mirroring:
+class Nrtm3Server:
     def __init__(self, reactor: Reactor, service: ReplicationService) -> None:
         self._reactor = reactor
         self._service = service

@@ -5,14 +5,14 @@ from functools import partial
 from irrmirror.dialect.service import WhoisService
 from irrmirror.dialect.session import Session
 from irrmirror.net.connections import Budget
-from irrmirror.net.listeners import Door, Host
+from irrmirror.net.listeners import Host, ListenerSpec
 from irrmirror.net.threads import Reactor
 from irrmirror.query.scope import Scope
 from irrmirror.replication.service import ReplicationService
 from irrmirror.rpsl.integrity import Integrity
 from irrmirror.settings import Settings, WhoisView
 from irrmirror.whois.connection import Backlog, WhoisConnection
-from irrmirror.whois.nrtm3_server import Mirroring
+from irrmirror.whois.nrtm3_server import Nrtm3Server
 
 
 class WhoisServer:
@@ -27,15 +27,15 @@ class WhoisServer:
         self._settings = settings
         self._whois = whois
         self._shared = (
-            Mirroring(reactor, service),
+            Nrtm3Server(reactor, service),
             Budget(reactor, settings.whois.message_timeout),
             Backlog(),
         )
 
-    def doors(self) -> list[Door]:
+    def listener_specs(self) -> list[ListenerSpec]:
         whois = self._settings.whois
         return [
-            Door(
+            ListenerSpec(
                 "whois",
                 "a whois view" if number else "whois clients",
                 whois.model_copy(update={"listen": view.listen}),

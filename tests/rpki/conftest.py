@@ -14,8 +14,8 @@ class Run:
     def __init__(self, tree, folder, offline=False, later=None, **settings):
         validator = Validator(RpkiSettings.model_validate(tree.settings(**settings)), folder)
         at = later and time.time() + later
-        self.harvest, self.health = validator.run(offline, at, False, pytest.fail)
-        records = map(bytes.fromhex, self.harvest.vrps)
+        self.payloads, self.health = validator.run(offline, at, False, pytest.fail)
+        records = map(bytes.fromhex, self.payloads.vrps)
         self.vrps = {str(Vrp.of(each)).replace("AS", "") for each in records}
         self.said = json.dumps([self.health.anchors, self.health.repositories], ensure_ascii=False)
 

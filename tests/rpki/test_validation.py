@@ -103,7 +103,7 @@ def test_a_payload_expires_with_whatever_above_it_ends_first(tree, validate):
     tree.hosted.certify("10.1.0.0/16 2001:db8:1::/48", until=500)
     tree.publish(tree.anchor, until=2000)
     tree.publish(tree.delegated, crl=tree.delegated.crl(until=1000))
-    ends = sorted(expires - time.time() for expires, _ in validate().harvest.vrps.values())
+    ends = sorted(expires - time.time() for expires, _ in validate().payloads.vrps.values())
     assert ends == pytest.approx([500, 500, 1000, 1000], abs=200)
 
 
@@ -119,7 +119,7 @@ def test_overclaiming_costs_all_or_under_rfc_8360_only_the_excess(tree, validate
     tree.publish(tree.delegated, greedy)
     run = validate()
     assert run.vrps == (ALL | {ADDED} if reconsidered else ALL)
-    assert not (run.harvest.router_keys or run.harvest.aspas)
+    assert not (run.payloads.router_keys or run.payloads.aspas)
     assert "it claims 10.9.0.0/16" in run.said
 
 
@@ -306,7 +306,7 @@ def test_offline_nothing_is_fetched_and_the_result_is_the_same(tree, validate):
     trees.bad_max_lengths(tree)
     online = validate()
     tree.registry.requests.clear()
-    assert (offline := validate(offline=True)).harvest.vrps == online.harvest.vrps
+    assert (offline := validate(offline=True)).payloads.vrps == online.payloads.vrps
     assert offline.of(tree.own)["problems"] == online.of(tree.own)["problems"]
     assert not tree.registry.requests
 
@@ -351,7 +351,7 @@ def test_after_any_history_a_cache_gives_what_a_cold_start_does(tree, validate, 
             tree.publish(tree.anchor, ca)
         warm = validate(transports=[chance.choice(["rrdp", "rrdp", "rsync"])])
         cold = validate.func(tree, tmp_path / f"cold{step}")
-        assert warm.harvest.vrps == cold.harvest.vrps
+        assert warm.payloads.vrps == cold.payloads.vrps
 
 
 @pytest.mark.parametrize("is_critical", [False, True])

@@ -131,7 +131,7 @@ def test_notifications_wait_for_the_mail_server(new_origin, live):
             return "250 OK"
 
     live.objects += [
-        live.object("role", "Desk", nic_hdl="DESK1", e_mail="desk@example.net"),
+        live.object("role", "SubmissionQueue", nic_hdl="DESK1", e_mail="desk@example.net"),
         live.mntner(
             "WATCHED",
             [key("a").name, f"MD5-PW {HASH}"],

@@ -11,14 +11,14 @@ from irrmirror.rpki.validation.budgets import Allowances, Cost
 from irrmirror.rpki.validation.health import OBJECT, POINT, WARNING, AnchorHealth, RepositoryHealth
 from irrmirror.rpki.validation.point_cache import Finding, Point
 from irrmirror.rpki.validation.point_verification import NO_MANIFEST, Outcome
-from irrmirror.rpki.validation.validated_payloads import Harvest
+from irrmirror.rpki.validation.validated_payloads import ValidatedPayloads
 
 _TOP_LEVELS = 3  # of CAs, at which a registry's own are
 
 
-class Tally:
+class Accounts:
     def __init__(self, clock: Callable[[], float], max_depth: int, of_a_branch: Allowances) -> None:
-        self.harvest, self.verified, self.stale_vrps = Harvest(clock()), 0, 0
+        self.payloads, self.verified, self.stale_vrps = ValidatedPayloads(clock()), 0, 0
         self.anchors: list[AnchorHealth] = []
         self.repositories: dict[str, RepositoryHealth] = {}
         self._clock, self._max_depth, self._of_a_branch = clock, max_depth, of_a_branch
@@ -164,7 +164,7 @@ class Tally:
 
     def _take(self, parent: Authority, health: RepositoryHealth, found: Finding) -> None:
         origin = min(parent.expires, found.not_after), parent.anchor.name
-        self.harvest.add(found.kind, found.products, origin)
+        self.payloads.add(found.kind, found.products, origin)
         self._have_payloads.add(parent.anchor.name)
         if found.kind == "vrp":
             health.vrps += len(found.products)

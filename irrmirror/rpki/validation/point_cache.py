@@ -75,13 +75,13 @@ class _Stored(NamedTuple):
     end: int  # of the last whole section
 
 
-class Shelf(NamedTuple):
+class PointCache(NamedTuple):
     """Where one CA's point is kept. Whoever certifies that key, only its holder can fill it."""
 
     path: str
 
     @classmethod
-    def of(cls, folder: Path, issuer: Issuer, where: Publication) -> "Shelf":
+    def of(cls, folder: Path, issuer: Issuer, where: Publication) -> "PointCache":
         return cls(f"{folder}/{hashlib.sha256(issuer.key + where.folder.encode()).hexdigest()}")
 
     def read(self) -> Point | None:
@@ -156,13 +156,13 @@ def _section(head: object, point: Point, places: Mapping[str, Place]) -> Iterabl
         yield places[name].read()
 
 
-def sweep(folder: Path, wanted: set[Shelf]) -> None:
+def sweep(folder: Path, wanted: set[PointCache]) -> None:
     """A CA that has dropped out for a day must not lose its guard against replays."""
     now = time.time()
     with os.scandir(folder) as entries:
         for entry in entries:
             age = now - entry.stat().st_mtime
-            if Shelf(entry.path) in wanted:
+            if PointCache(entry.path) in wanted:
                 if age > _DAY:
                     os.utime(entry.path)
             elif age > _UNUSED_SECONDS:

@@ -19,7 +19,7 @@ from irrmirror.rpki.objects.paths import Issuer
 from irrmirror.rpki.objects.resources import Resources, pairs
 from irrmirror.rpki.objects.uris import split
 from irrmirror.rpki.payloads import Aspa, RouterKey
-from irrmirror.rpki.validation.point_cache import Finding, Point, Shelf, basis_of
+from irrmirror.rpki.validation.point_cache import Finding, Point, PointCache, basis_of
 
 MAX_POINT_BYTES = 256 << 20
 MAX_POINT_PAYLOADS = 1_000_000
@@ -40,9 +40,9 @@ class Outcome(NamedTuple):
 
 
 @dataclass
-class Examination:
+class PointVerification:
     issuer: Issuer
-    shelf: Shelf
+    point_cache: PointCache
     repository: str
     uri: str  # of the manifest
     manifest_names: list[str]  # all that the CA's certificate has
@@ -59,7 +59,7 @@ class Examination:
 
     def run(self) -> Outcome:
         self._began = thread_time()
-        kept, failure, is_damaged = self.shelf.read(), self.failure, False
+        kept, failure, is_damaged = self.point_cache.read(), self.failure, False
         if failure is None:
             try:
                 with _containing():
@@ -69,7 +69,7 @@ class Examination:
         if failure and kept and kept.basis != basis_of(self.issuer, self.is_strict):
             try:
                 with _containing():
-                    kept = self._point(kept.uri, self.shelf.places(kept), kept, False)
+                    kept = self._point(kept.uri, self.point_cache.places(kept), kept, False)
             except IrrmirrorError:
                 kept = None
         seconds = thread_time() - self._began
@@ -138,7 +138,7 @@ class Examination:
             findings=findings,
         )
         if self.keeps:
-            self.shelf.write(point, places)
+            self.point_cache.write(point, places)
         return point
 
     def _check_is_newer(self, manifest: Manifest, kept: Point) -> list[str]:

@@ -10,7 +10,7 @@ from concurrent.futures import CancelledError, Future, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 
 from irrmirror.errors import IrrmirrorError
-from irrmirror.rpki.validation.point_verification import Examination, Outcome
+from irrmirror.rpki.validation.point_verification import Outcome, PointVerification
 
 FILES_IN_PROCESS = 1500
 
@@ -26,7 +26,9 @@ class Pool:
         if self._executor:
             self._executor.shutdown(cancel_futures=True)
 
-    def start(self, work: Examination, done: Callable[[Outcome | BaseException], None]) -> None:
+    def start(
+        self, work: PointVerification, done: Callable[[Outcome | BaseException], None]
+    ) -> None:
         """`done` may be called in another thread."""
         if self._processes == 1 or self._files < FILES_IN_PROCESS:
             outcome = work.run()

@@ -17,7 +17,7 @@ Origin = tuple[int, str]  # when it expires, and its trust anchor
 
 
 @dataclass
-class Harvest:
+class ValidatedPayloads:
     made_at: float
     # By their records, in hexadecimal.
     vrps: dict[str, Origin] = field(default_factory=dict)

@@ -18,7 +18,7 @@ from irrmirror.settings import RpkiSettings
 from irrmirror.settings.rpki import tal_files
 
 if TYPE_CHECKING:
-    from irrmirror.rpki.validation.validated_payloads import Harvest
+    from irrmirror.rpki.validation.validated_payloads import ValidatedPayloads
 
 RETRY_SECONDS = 60
 
@@ -73,18 +73,18 @@ class Validator:
 
     def run(
         self, is_offline: bool, at: float | None, publishes: bool, say: Say
-    ) -> tuple["Harvest", Health]:
+    ) -> tuple["ValidatedPayloads", Health]:
         with self._locked(True, say):
-            harvest, health = self._run(is_offline, at)
+            payloads, health = self._run(is_offline, at)
             if publishes:
-                self._publish(harvest, health)
-        return harvest, health
+                self._publish(payloads, health)
+        return payloads, health
 
-    def _run(self, is_offline: bool, at: float | None) -> tuple["Harvest", Health]:
+    def _run(self, is_offline: bool, at: float | None) -> tuple["ValidatedPayloads", Health]:
         # Not at the top, since the node imports this module and never runs this part of it.
         from irrmirror.rpki.fetching.limits import Limits
         from irrmirror.rpki.fetching.repositories import Repositories
-        from irrmirror.rpki.validation.accounting import Tally
+        from irrmirror.rpki.validation.accounting import Accounts
         from irrmirror.rpki.validation.budgets import for_a_branch
         from irrmirror.rpki.validation.pool import Pool
         from irrmirror.rpki.validation.walk import Choices, Walk
@@ -104,25 +104,27 @@ class Validator:
         schemes = tuple("https" if each == "rrdp" else each for each in settings.transports)
         choices = Choices(clock, is_offline, settings.strict, at is None, schemes)
         workers = settings.workers or min(4, os.cpu_count() or 1)
-        tally = Tally(clock, settings.max_depth, for_a_branch(limits, workers))
+        accounts = Accounts(clock, settings.max_depth, for_a_branch(limits, workers))
         cache = private_folder(self.folder / "cache")
         try:
             with (
                 closing(Repositories(cache, limits, is_offline, self.state_dir)) as repositories,
                 closing(Pool(workers)) as pool,
             ):
-                Walk(choices, repositories, pool, tally).run(settings.tals)
+                Walk(choices, repositories, pool, accounts).run(settings.tals)
         finally:
             _give_all_to_owner(cache)
-        health.take(sorted(tally.anchors, key=lambda a: a.name), list(tally.repositories.values()))
-        health.verified, health.stale_vrps = tally.verified, tally.stale_vrps
+        health.take(
+            sorted(accounts.anchors, key=lambda a: a.name), list(accounts.repositories.values())
+        )
+        health.verified, health.stale_vrps = accounts.verified, accounts.stale_vrps
         health.finished_at = time.time()
         health.seconds = round(health.finished_at - began, 3)
-        return tally.harvest, health
+        return accounts.payloads, health
 
-    def _publish(self, harvest: "Harvest", health: Health) -> None:
+    def _publish(self, payloads: "ValidatedPayloads", health: Health) -> None:
         with replacing(self.output) as file:
-            harvest.write_json(text := io.TextIOWrapper(file, "utf-8"))
+            payloads.write_json(text := io.TextIOWrapper(file, "utf-8"))
             text.detach()
         health.write(self.folder)
 

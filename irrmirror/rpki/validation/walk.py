@@ -19,15 +19,15 @@ from irrmirror.rpki.fetching.repositories import Effort, Repositories
 from irrmirror.rpki.objects.envelopes import Envelope
 from irrmirror.rpki.objects.manifests import read_manifest
 from irrmirror.rpki.objects.uris import split
-from irrmirror.rpki.validation import anchors, point_cache
-from irrmirror.rpki.validation.accounting import Tally
+from irrmirror.rpki.validation import anchors
+from irrmirror.rpki.validation.accounting import Accounts
 from irrmirror.rpki.validation.authorities import Authority
 from irrmirror.rpki.validation.budgets import OF_FETCHING, OF_VALIDATING, Cost, time_for
-from irrmirror.rpki.validation.point_cache import Point, Shelf
+from irrmirror.rpki.validation.point_cache import Point, PointCache, basis_of, sweep
 from irrmirror.rpki.validation.point_verification import (
     NO_MANIFEST,
-    Examination,
     Outcome,
+    PointVerification,
     file_fault,
 )
 from irrmirror.rpki.validation.pool import Pool
@@ -48,13 +48,13 @@ class Choices:
 
 class Walk:
     def __init__(
-        self, choices: Choices, repositories: Repositories, pool: Pool, tally: Tally
+        self, choices: Choices, repositories: Repositories, pool: Pool, accounts: Accounts
     ) -> None:
-        self._choices, self._repositories, self._pool, self._tally = (
+        self._choices, self._repositories, self._pool, self._accounts = (
             choices,
             repositories,
             pool,
-            tally,
+            accounts,
         )
         self._points = private_folder(repositories.cache / "points")
         self._sequels: SimpleQueue[Callable[[], None]] = SimpleQueue()
@@ -63,8 +63,8 @@ class Walk:
         self._waiting: dict[str, list[Authority]] = {}
         self._unpaid: list[tuple[Authority, str, str]] = []  # with a URI, and why not
         self._wanted: set[str] = set()
-        self._shelves: set[Shelf] = set()
-        self._in_use: dict[Shelf, list[Callable[[], None]]] = {}  # with those who wait for it
+        self._point_caches: set[PointCache] = set()
+        self._in_use: dict[PointCache, list[Callable[[], None]]] = {}  # with those who wait for it
         self._damaged: set[Path] = set()
 
     def run(self, tals: list[Path]) -> None:
@@ -85,13 +85,13 @@ class Walk:
                 continue
             self._sequels.get()()
             self._awaited -= 1
-        self._tally.finish()
+        self._accounts.finish()
         for home in self._damaged:
             self._repositories.forget(home)
         if not choices.is_offline:
             self._repositories.save(self._wanted)
             if choices.keeps:
-                point_cache.sweep(self._points, self._shelves)
+                sweep(self._points, self._point_caches)
 
     def _then(self, sequel: Callable[[T], None]) -> Callable[[T | BaseException], None]:
         def resume(result: T | BaseException) -> None:
@@ -103,13 +103,13 @@ class Walk:
         return lambda result: self._sequels.put(partial(resume, result))
 
     def _located(self, name: str, fault: str | None, anchor: anchors.Anchor) -> None:
-        if authority := self._tally.anchor(name, anchor._replace(error=anchor.error or fault)):
+        if authority := self._accounts.anchor(name, anchor._replace(error=anchor.error or fault)):
             self._visit(authority)
 
     def _visit(self, authority: Authority) -> None:
         """By the first transport that works; if none does, from the copy that is least old."""
         if refusal := authority.budget.refusal(OF_VALIDATING):
-            self._tally.refuse(authority, refusal)
+            self._accounts.refuse(authority, refusal)
             return
         uris, contact = authority.repository_uris(self._choices.schemes), self._repositories.contact
         tried = []
@@ -123,7 +123,7 @@ class Walk:
         else:
             uri = max(uris, key=lambda each: contact(each).succeeded_at or 0, default="")
         self._wanted.update(uris)
-        authority = self._tally.fetched(authority, tried)
+        authority = self._accounts.fetched(authority, tried)
         copy = self._repositories.copy(uri) if uri else Copy(Path())
         self._examine(authority, copy, NO_MANIFEST)
 
@@ -167,27 +167,31 @@ class Walk:
         else:
             self._start(authority, copy, found)
 
-    def _look(self, authority: Authority, copy: Copy, if_absent: str) -> Outcome | Examination:
+    def _look(
+        self, authority: Authority, copy: Copy, if_absent: str
+    ) -> Outcome | PointVerification:
         """The outcome, if it can be had without verifying anything."""
         issuer, (folder, manifests, _) = authority.issuer, authority.publication
-        self._shelves.add(shelf := Shelf.of(self._points, issuer, authority.publication))
-        listing, kept = copy.folders.get(folder, {}), shelf.read()
+        self._point_caches.add(
+            point_cache := PointCache.of(self._points, issuer, authority.publication)
+        )
+        listing, kept = copy.folders.get(folder, {}), point_cache.read()
         inside = [name for where, name in map(split, manifests) if where == folder]
         name, failure = next((each for each in inside if each in listing), ""), None
         if not inside:
             failure = "its manifest is not in its repository's folder (RFC 9286 §6.1)"
         elif not name:
             failure = if_absent
-        holds = kept and kept.basis == point_cache.basis_of(issuer, self._choices.is_strict)
+        holds = kept and kept.basis == basis_of(issuer, self._choices.is_strict)
         if failure and (holds or not kept):
             return Outcome(kept, failure)
         is_from_here = kept and (kept.repository, kept.uri) == (authority.repository, folder + name)
         if kept and holds and is_from_here and kept.digest == listing[name][0]:
             return Outcome(kept, _fault_in(listing, kept))
         names = [] if failure else _names_needed(copy, folder, name)
-        return Examination(
+        return PointVerification(
             issuer=issuer,
-            shelf=shelf,
+            point_cache=point_cache,
             repository=authority.repository,
             uri=folder + name,
             manifest_names=[split(each)[1] for each in manifests],
@@ -198,27 +202,31 @@ class Walk:
             keeps=self._choices.keeps,
         )
 
-    def _start(self, authority: Authority, copy: Copy, work: Examination) -> None:
+    def _start(self, authority: Authority, copy: Copy, work: PointVerification) -> None:
         budget, retry = authority.budget, partial(self._start, authority, copy, work)
         if refusal := budget.refusal(OF_VALIDATING):
-            self._tally.refuse(authority, refusal)
-        elif work.shelf in self._in_use:  # one key has been certified twice
-            self._in_use[work.shelf].append(retry)
+            self._accounts.refuse(authority, refusal)
+        elif work.point_cache in self._in_use:  # one key has been certified twice
+            self._in_use[work.point_cache].append(retry)
         elif budget.take(Cost.EXAMINATIONS, retry):
-            self._in_use[work.shelf], work.seconds = [], budget.left(Cost.VERIFYING)
-            self._pool.start(work, self._then(partial(self._examined, authority, copy, work.shelf)))
+            self._in_use[work.point_cache], work.seconds = [], budget.left(Cost.VERIFYING)
+            self._pool.start(
+                work, self._then(partial(self._examined, authority, copy, work.point_cache))
+            )
 
-    def _examined(self, authority: Authority, copy: Copy, shelf: Shelf, outcome: Outcome) -> None:
+    def _examined(
+        self, authority: Authority, copy: Copy, point_cache: PointCache, outcome: Outcome
+    ) -> None:
         if outcome.is_copy_damaged:
             self._damaged.add(copy.home)
         authority.budget.charge(Cost.VERIFYING, outcome.seconds)
         self._take(authority, outcome)
-        for retry in self._in_use.pop(shelf):
+        for retry in self._in_use.pop(point_cache):
             retry()
         authority.budget.give_back(Cost.EXAMINATIONS)
 
     def _take(self, authority: Authority, outcome: Outcome) -> None:
-        for child in self._tally.point(authority, outcome):
+        for child in self._accounts.point(authority, outcome):
             self._then(self._visit)(child)
 
 
