@@ -6,17 +6,17 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
-from typing import Any
 
-from irrmirror.check.results import Level, Result, judge_expiry, judge_status, trusted_keys
+from irrmirror.check.results import Level, Result, judge_expiry, judge_status
 from irrmirror.errors import IrrmirrorError
 from irrmirror.net.client_tls import tls_context
 from irrmirror.net.tls import expiry_of
 from irrmirror.node.preflight import preflight
+from irrmirror.reports.status import NodeStatus, SourceStatus
 from irrmirror.rpsl.times import format_iso
 from irrmirror.settings import PeerSettings, Settings
 from irrmirror.sources.opening import open_database, open_signer
-from irrmirror.status.node_status import whole_status
+from irrmirror.status.node import node_status
 from irrmirror.store import Connection, log, sources
 from irrmirror.store.database import server_time
 from irrmirror.wire.events import Request, Response
@@ -29,8 +29,10 @@ LOW_SPACE_BYTES, NO_SPACE_BYTES = 2 << 30, 200 << 20
 
 
 class Checkup:
+    """One run of all tests. Afterwards it has the node's `status`, if that could be read."""
+
     def __init__(self, settings: Settings, must_run: bool, timeout: float) -> None:
-        self.status: dict[str, Any] = {"sources": {}}
+        self.status: NodeStatus | None = None
         self._settings = settings
         self._must_run = must_run
         self._timeout = timeout
@@ -66,16 +68,17 @@ class Checkup:
                 Level.OK, "database", "it is a standby" if database.is_standby else "it answers"
             )
             yield from self._clock(connection)
-            self.status = whole_status(connection, self._settings)
-        if self._must_run and not self.status["node"]["running"]:
+            self.status = status = node_status(connection, self._settings)
+        if self._must_run and not status.node.running:
             yield Result(Level.CRITICAL, "node", "it is not running")
         yield from self._rpki_inputs()
         yield from self._space()
-        yield from () if database.is_standby else self._own_key()
-        for name, status in self.status["sources"].items():
-            yield from self._keys(name, status)
+        if not database.is_standby:
+            yield from self._own_key()
+        for name, source_status in status.sources.items():
+            yield from self._keys(name, source_status)
             yield from self._dependencies(name)
-        yield from judge_status(self.status, self._now)
+        yield from judge_status(status, self._now)
 
     def _rpki_inputs(self) -> Iterator[Result]:
         if not (rpki := self._settings.rpki):
@@ -89,11 +92,13 @@ class Checkup:
     def _space(self) -> Iterator[Result]:
         if (folder := self._settings.node.state_dir).is_dir():
             free = shutil.disk_usage(folder).free
-            level = Level((free < LOW_SPACE_BYTES) + (free < NO_SPACE_BYTES))
+            level = Level.OK
+            if free < LOW_SPACE_BYTES:
+                level = Level.CRITICAL if free < NO_SPACE_BYTES else Level.WARNING
             yield Result(level, "disk", f"{free >> 20:,} MiB are free for {folder}")
 
     def _clock(self, connection: Connection) -> Iterator[Result]:
-        """We ask no time server. The database, our own past and signed labels are witnesses."""
+        """Compare our clock with the database's, and with the log. We ask no time server."""
         theirs, now, complaints = server_time(connection), datetime.now(UTC), []
         if abs(theirs - now) > CLOCK_TOLERANCE:
             complaints.append(f"the database says that it is {format_iso(theirs)}")
@@ -117,13 +122,11 @@ class Checkup:
             if expires := signer.certificate.keys[0].expires:
                 yield from judge_expiry("node.signing_key", expires, self._now)
 
-    def _keys(self, name: str, status: dict[str, Any]) -> Iterator[Result]:
-        source = self._settings.sources[name]
-        trusted = trusted_keys(status)
+    def _keys(self, name: str, status: SourceStatus) -> Iterator[Result]:
+        source, trusted = self._settings.sources[name], status.trusted_keys
         own = self._settings.node.signing_key
-        if source.authoritative and any(
-            k["fingerprint"] == own and k not in trusted for k in status["keys"]
-        ):
+        is_disowned = any(key.fingerprint == own and not key.is_trusted for key in status.keys)
+        if source.authoritative and is_disowned:
             yield Result(Level.CRITICAL, "keys", f"{name} no longer trusts node.signing_key")
         kept = source.keep_classes
         if trusted and source.key_updates and kept and not {"repository", "key-cert"} <= set(kept):
@@ -154,7 +157,9 @@ class Checkup:
         with ThreadPoolExecutor(16) as pool:
             faults = list(pool.map(self._fault_of, peers))
         for peer, fault in zip(peers, faults, strict=True):
-            level = Level.CRITICAL if all(faults) else Level.WARNING if fault else Level.OK
+            level = Level.OK
+            if fault:
+                level = Level.CRITICAL if all(faults) else Level.WARNING
             yield Result(level, "peers", f"{peer.address}: {fault or 'it answers'}")
 
     def _fault_of(self, peer: PeerSettings) -> str | None:
@@ -180,6 +185,6 @@ class Checkup:
             if not (data := channel.recv(1 << 16)):
                 return "it hangs up; are we in its peering.allow?"
             decoder.feed(data)
-            if any(isinstance(each, Response) for each in iter(decoder.next_event, None)):
+            if any(isinstance(event, Response) for event in iter(decoder.next_event, None)):
                 return None
         return "it does not answer"

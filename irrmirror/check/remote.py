@@ -6,20 +6,22 @@ import ssl
 from datetime import UTC, datetime
 from http.client import HTTPException
 from pathlib import Path
-from typing import Any
 from urllib.error import URLError
 from urllib.request import HTTPSHandler, ProxyHandler, build_opener
 
 from irrmirror.check.results import Level, Result, judge_status
 from irrmirror.net.client_tls import pinned_context
+from irrmirror.reports.status import NodeStatus
 from irrmirror.settings import Settings
 
 _MAX_BYTES = 64 << 20
 
 
 class RemoteCheckup:
+    """Fetches a node's `/v1/status`, and judges that."""
+
     def __init__(self, url: str, timeout: float, tls: ssl.SSLContext | None = None) -> None:
-        self.status: dict[str, Any] = {"sources": {}}
+        self.status: NodeStatus | None = None
         self._url = url.removesuffix("/").removesuffix("/v1/status") + "/v1/status"
         self._timeout = timeout
         self._opener = build_opener(ProxyHandler({}), HTTPSHandler(context=tls))
@@ -36,15 +38,15 @@ class RemoteCheckup:
     def run(self) -> list[Result]:
         try:
             with self._opener.open(self._url, timeout=self._timeout) as response:
-                status = json.loads(response.read(_MAX_BYTES))
-            results = list(judge_status(status, datetime.now(UTC)))
+                status = NodeStatus.model_validate(json.loads(response.read(_MAX_BYTES)))
         except (OSError, HTTPException) as error:
             cause = error.reason if isinstance(error, URLError) else error
             why = getattr(cause, "strerror", None) or cause
             return [Result(Level.CRITICAL, "node", f"no status from {self._url}: {why}")]
-        except (ValueError, LookupError, TypeError, AttributeError):
+        except ValueError:
             return [Result(Level.UNKNOWN, "node", f"{self._url} is not an irrmirror's status")]
         self.status = status
+        results = judge_status(status, datetime.now(UTC))
         unseen = "its files, disk, clock and peers are tested only by its own user"
         return [Result(Level.OK, "node", f"it answers at {self._url}; {unseen}"), *results]
 

@@ -3,9 +3,10 @@
 from collections.abc import Iterator
 from datetime import datetime, timedelta
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from irrmirror.rpsl.times import format_iso, parse_moment
+from irrmirror.reports.status import NodeStatus, SourceStatus
+from irrmirror.rpsl.times import format_iso
 
 NOTICE_OF_EXPIRY = timedelta(days=14)
 
@@ -20,6 +21,8 @@ class Level(IntEnum):
 
 
 class Result(NamedTuple):
+    """What one test has found."""
+
     level: Level
     subject: str
     text: str
@@ -34,34 +37,29 @@ _STATES = {
 }
 
 
-def judge_status(status: dict[str, Any], now: datetime) -> Iterator[Result]:
+def judge_status(status: NodeStatus, now: datetime) -> Iterator[Result]:
     """Yield what the status report alone shows, without the settings or the database."""
-    for name, source in status["sources"].items():
-        trusted = trusted_keys(source)
-        if trusted and all(key["expires"] for key in trusted):
-            last = parse_moment(max(key["expires"] for key in trusted))
-            yield from judge_expiry(f"the last key of {name}", last, now)
-        said = "; ".join([f"{source['state']} at {source['sequence']}", *source["notices"]])
-        yield Result(_level_of(source), name, said)
-    while_waiting = Level.CRITICAL if status["node"]["running"] else Level.WARNING
-    yield from (Result(while_waiting, "queries", text) for text in status["queries"]["notices"])
-    yield from (Result(Level.WARNING, "RTR", text) for text in status["rtr"]["notices"])
-    if rpki := status["rpki"]:
-        said = "; ".join([f"{rpki['state']} with {rpki['vrps']:,} VRPs", *rpki["notices"]])
-        yield Result(_STATES.get(rpki["state"], Level.CRITICAL), "RPKI", said)
+    for name, source in status.sources.items():
+        expiries = [key.expires for key in source.trusted_keys]
+        if expiries and None not in expiries:
+            yield from judge_expiry(f"the last key of {name}", max(filter(None, expiries)), now)
+        text = "; ".join([f"{source.state} at {source.sequence}", *source.notices])
+        yield Result(_level_of(source), name, text)
+    while_waiting = Level.CRITICAL if status.node.running else Level.WARNING
+    yield from (Result(while_waiting, "queries", text) for text in status.queries.notices)
+    yield from (Result(Level.WARNING, "RTR", text) for text in status.rtr.notices)
+    if rpki := status.rpki:
+        text = "; ".join([f"{rpki.state} with {rpki.vrps:,} VRPs", *rpki.notices])
+        yield Result(_STATES.get(rpki.state, Level.CRITICAL), "RPKI", text)
 
 
-def _level_of(source: dict[str, Any]) -> Level:
-    if source["expired"]:
+def _level_of(source: SourceStatus) -> Level:
+    if source.expired:
         return Level.CRITICAL
-    level = _STATES.get(source["state"], Level.CRITICAL)
-    if source["alarms"] or source["held"] or source["warnings"]:
+    level = _STATES.get(source.state, Level.CRITICAL)
+    if source.alarms or source.held or source.warnings:
         return max(level, Level.WARNING)
     return level
-
-
-def trusted_keys(source: dict[str, Any]) -> list[dict[str, Any]]:
-    return [key for key in source["keys"] if key["state"] in ("Valid", "Missing")]
 
 
 def judge_expiry(what: str, expires: datetime, now: datetime) -> Iterator[Result]:

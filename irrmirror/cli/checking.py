@@ -22,7 +22,9 @@ def check(config: Path, must_run: bool, timeout: float, url: str | None) -> None
         results = checkup.run()
         figures = [
             f"{name}_{key}={status[key] or 0}"
-            for name, status in checkup.status["sources"].items()
+            for name, status in (
+                checkup.status.as_json()["sources"] if checkup.status else {}
+            ).items()
             for key in ("lag", "held", "objects")
         ]
     except _NoAccessError as error:

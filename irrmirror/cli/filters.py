@@ -11,6 +11,7 @@ from irrmirror.cli.rpki import print_roas
 from irrmirror.dialect.session import Session
 from irrmirror.errors import IrrmirrorError, UsageError, printable
 from irrmirror.filters import diff as blame
+from irrmirror.filters import expand as listing
 from irrmirror.filters import why as filters
 from irrmirror.filters.expansion import Expander
 from irrmirror.query.catalog import Catalog
@@ -68,7 +69,7 @@ def expand(
     as_json: bool,
 ) -> None:
     with _opened(settings, choices) as opened:
-        found = filters.expansion(Expander.of(*opened), name, filters.FAMILIES[family])
+        found = listing.expand(Expander.of(*opened), name, listing.ROUTE_CLASSES[family]).as_json()
     if as_json:
         print_json(found)
         return
@@ -80,7 +81,7 @@ def why(settings: Settings, choices: Choices, name: str, prefix: str, as_json: b
     with _as_usage():
         span = parse_addresses(prefix)
     with _opened(settings, choices) as opened:
-        found = filters.why(Expander.of(*opened), name, span)
+        found = filters.why(Expander.of(*opened), name, span).as_json()
     if as_json:
         print_json(found)
     else:
@@ -111,7 +112,7 @@ def diff(
             start, is_cut_short = catalog.pinned(until, pin), False
         if any(at > until.pinned.get(source, at) for source, at in start.pinned.items()):
             raise UsageError("--since is later than --at")
-        found = blame.difference(catalog, start, until, name, filters.FAMILIES[family])
+        found = blame.diff(catalog, start, until, name, listing.ROUTE_CLASSES[family]).as_json()
     found["from_start_of_history"] = is_cut_short
     if is_cut_short:
         positions = ", ".join(f"{source} {start.pinned[source]}" for source in start.sources)

@@ -15,7 +15,7 @@ from irrmirror.settings import Settings
 from irrmirror.settings.values import fingerprint
 from irrmirror.sources.opening import open_database, sources_with_own_key
 from irrmirror.sources.views import StoredView
-from irrmirror.status.key_health import key_health
+from irrmirror.status.keys import key_health
 from irrmirror.store import Connection, anchors, sources
 from irrmirror.trust.anchors import TrustPoint
 from irrmirror.trust.certificates import Certificate, read_key_file
@@ -30,7 +30,11 @@ def list_keys(settings: Settings, source: str | None, history: bool, as_json: bo
         for name in (each for each in names if not settings.sources[each].is_ordinary):
             state = sources.read(connection, name)
             health = key_health(connection, state, settings.sources[name], datetime.now(UTC))
-            listed[name] = _history(connection, state.id) if history else health.as_json()
+            listed[name] = (
+                _history(connection, state.id)
+                if history
+                else [k.as_json() for k in health.statuses()]
+            )
             notices += [f"{name}: {each}" for each in health.notices() if health.is_stuck]
     if as_json:
         print_json({"sources": listed})

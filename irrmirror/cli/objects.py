@@ -2,8 +2,7 @@
 
 from irrmirror.cli.output import print_json, print_text
 from irrmirror.errors import IrrmirrorError, UsageError
-from irrmirror.lookup.history import as_json as version_as_json
-from irrmirror.lookup.history import difference, operation
+from irrmirror.lookup.history import difference, operation, version_report
 from irrmirror.rpsl.auth import masked
 from irrmirror.rpsl.errors import UnknownClassError
 from irrmirror.rpsl.keys import ObjectId, parse_key
@@ -49,7 +48,7 @@ def history(settings: Settings, source: str, class_name: str, key: str, as_json:
         for entry in versions.history(connection, sources.read(connection, name).id, object_id):
             before = previous.text if previous else None
             if as_json:
-                listed.append(version_as_json(entry, before))
+                listed.append(version_report(entry, before).as_json())
             else:
                 print_text((b"\n" if previous else b"") + _as_diff(name, entry, before))
             previous = entry

@@ -20,7 +20,7 @@ def validity(settings: Settings, prefix: str, origin: str, as_json: bool) -> Non
     if not ((roas := refresher.current(say)) and roas.payloads.vrps):
         notices = refresher.report()["notices"]
         raise IrrmirrorError("\n".join(["there is no current RPKI data", *notices]))
-    found = roas.validity(*route)
+    found = roas.validity(*route).as_json()
     if as_json:
         print_json(found)
     else:

@@ -8,7 +8,7 @@ from irrmirror.rpki.validation.health import WARNING, described
 from irrmirror.settings import Settings
 from irrmirror.sources.opening import open_database
 from irrmirror.sources.source import load_sources
-from irrmirror.status.node_status import whole_status
+from irrmirror.status.node import node_status
 
 _COLUMNS = ("state", "sequence", "objects", "held", "failed", "dropped", "last_heard")
 _RPKI_COLUMNS = ("state", "vrps", "router_keys", "aspas", "expired", "dropped", "generated")
@@ -19,7 +19,7 @@ _UPSTREAM_COLUMNS = ("serial", "lag", "last_contact", "last_change", "set_aside"
 def status(settings: Settings, as_json: bool) -> None:
     load_sources(settings)  # a key that cannot be read should show here, not at the next start
     with open_database(settings) as database, database.reading() as connection:
-        report = whole_status(connection, settings)
+        report = node_status(connection, settings).as_json()
     if as_json:
         print_json(report)
         return

@@ -5,7 +5,7 @@ from typing import Any
 
 from irrmirror.cli.output import print_json, print_table, print_text
 from irrmirror.errors import printable
-from irrmirror.lookup.transactions import explanation, listed
+from irrmirror.lookup.transactions import explanation, verdicts
 from irrmirror.settings import Settings
 from irrmirror.sources.opening import open_database
 from irrmirror.sources.progress import survey
@@ -34,7 +34,10 @@ def list_log(
     entries = []
     with open_database(settings) as database, database.reading() as connection:
         for name in names:
-            entries += listed(connection, sources.read(connection, name), first, limit, failed)
+            entries += [
+                v.as_json()
+                for v in verdicts(connection, sources.read(connection, name), first, limit, failed)
+            ]
     if as_json:
         print_json({"transactions": entries})
     elif entries:
@@ -48,7 +51,7 @@ def explain(settings: Settings, source: str, sequence: int, with_text: bool, as_
     name = settings.source_name(source)
     with open_database(settings) as database, database.reading() as connection:
         progress = survey(connection, settings.sources)[name]
-        found = explanation(connection, progress, sequence, with_text)
+        found = explanation(connection, progress, sequence, with_text).as_json()
     if as_json:
         print_json(found)
         return

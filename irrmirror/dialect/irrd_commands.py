@@ -3,10 +3,10 @@
 import json
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 from irrmirror import __version__
 from irrmirror.dialect.conversation import Conversation
+from irrmirror.dialect.irrd_status import source_details
 from irrmirror.dialect.replies import DONE, SILENCE, Reply
 from irrmirror.errors import quoted
 from irrmirror.lookup.objects import Finder
@@ -14,11 +14,9 @@ from irrmirror.query.errors import QueryError
 from irrmirror.query.index import ROUTES, SETS, split_route
 from irrmirror.query.members import for_bgpq
 from irrmirror.query.terms import parse_addresses, parse_origin
-from irrmirror.rpki.refreshing import Refresher
 from irrmirror.rpsl.keys import upper
 from irrmirror.rpsl.schema import CLASSES
 from irrmirror.settings import PSEUDO_SOURCE
-from irrmirror.status.source_health import status_report
 
 _NEED_A_PARAMETER = "tg6ijmnors@"
 _FILTERS_WE_LACK = ("no-scope-filter", "no-route-preference-filter")
@@ -187,51 +185,10 @@ def _serials(talk: Conversation, names: str) -> Reply:
 
 
 def _status(talk: Conversation, names: str) -> Reply:
-    settings, states = talk.catalog.settings, talk.catalog.present.states
-    with talk.catalog.database.reading() as connection:
-        report = status_report(connection, settings)["sources"]
-    known: dict[str, object] = {
-        name: {"source_type": "alias", "aliased_sources": each}
-        for name, each in settings.query.aliases.items()
-    }
-    for name, status in report.items():
-        state = states[name]
-        has_journal = state.serial > state.kept_after
-        known[name] = {
-            "source_type": "regular",
-            "object_class_filter": settings.sources[name].keep_classes,
-            "rpki_rov_filter": bool(settings.rpki) and not settings.sources[name].rpki_excluded,
-            "scopefilter_enabled": False,
-            "local_journal_kept": True,
-            "serial_oldest_journal": state.kept_after + 1 if has_journal else None,
-            "serial_newest_journal": state.serial if has_journal else None,
-            "serial_newest_mirror": status.get("serial"),
-            "synchronised_serials": status.get("serial") == state.serial,
-            "rpsl_data_updated": status["timestamp"],
-            "last_update": status["last_heard"],
-        } | status
-    if refresher := Refresher.of(settings):
-        known[PSEUDO_SOURCE] = _status_of_roas(refresher.report())
+    known = source_details(talk.catalog)
     wanted = known if names in ("", "-*") else upper(names).split(",")
-    return Reply.of(
-        json.dumps({n: known.get(n, {"error": "Unknown source"}) for n in wanted}, indent=4)
-    )
-
-
-def _status_of_roas(status: dict[str, Any]) -> dict[str, Any]:
-    return {
-        "source_type": "regular",
-        "authoritative": False,
-        "object_class_filter": None,
-        "rpki_rov_filter": True,
-        "scopefilter_enabled": False,
-        "local_journal_kept": False,
-        **dict.fromkeys(("serial_oldest_journal", "serial_newest_journal", "serial_newest_mirror")),
-        "synchronised_serials": False,
-        "rpsl_data_updated": status["generated"] or status["last_contact"],
-        "last_update": status["last_contact"],
-        "state": status["state"],
-    }
+    answer = {name: known.get(name, {"error": "Unknown source"}) for name in wanted}
+    return Reply.of(json.dumps(answer, indent=4))
 
 
 COMMANDS: dict[str, Callable[[Conversation, str], Reply]] = {

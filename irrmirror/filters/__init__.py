@@ -1,5 +1,6 @@
 """Builds prefix filters from sets (RFC 2622 §5), on the indexes of `irrmirror.query`.
 
-`expansion` walks a set down to its prefixes. `why` gives the chains of sets that let a prefix in,
-and `diff` the transactions by which prefixes entered or left.
+`expansion` is the engine, which walks a set down to its prefixes. On it stand three reports:
+`expand` lists them, `why` gives the chains of sets that let one in, and `diff` names the
+transactions by which they entered or left.
 """

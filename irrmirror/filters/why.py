@@ -1,164 +1,130 @@
-"""A set's expansion as plain data, and the ways by which a prefix gets into it."""
+"""Finds the ways by which a prefix gets into a set."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator
 
-from irrmirror.errors import quoted
+from irrmirror.filters.expand import omissions, root_of, step_of
 from irrmirror.filters.expansion import Expander, Leaf, Visit
-from irrmirror.query.errors import NotFoundError
 from irrmirror.query.index import ROUTES, split_route
+from irrmirror.reports.filters import Step, Ways
 from irrmirror.rpsl.integrity import Integrity
 from irrmirror.rpsl.numbers import Span, format_prefix, parse_prefix, parse_prefix_range
 from irrmirror.settings import PSEUDO_SOURCE
 
-FAMILIES = {None: ROUTES, 4: ROUTES[:1], 6: ROUTES[1:]}
 MOST_WAYS = 20
 
 
-def root_of(expander: Expander, name: str) -> Visit:
-    if root := expander.find_or_origin(name):
-        return root
-    raise NotFoundError(f"there is no set {quoted(name)} in {', '.join(expander.scope.sources)}")
-
-
-def in_order(prefixes: set[str]) -> list[str]:
-    return sorted(prefixes, key=parse_prefix_range)
-
-
-def expansion(expander: Expander, name: str, classes: Sequence[str]) -> dict[str, Any]:
-    visits = expander.walk(root := root_of(expander, name))
-    return {
-        "set": _step(root),
-        "sequences": {each.name: each.sequence for each in expander.indexes if each.lineage},
-        "as_numbers": sorted(expander.as_numbers(visits), key=lambda each: int(each[2:])),
-        "prefixes": in_order(expander.prefixes(visits, classes)),
-        **_problems(expander, name, visits),
-    }
-
-
-def why(expander: Expander, name: str, span: Span) -> dict[str, Any]:
-    """Each way is a chain of objects, from the set to whatever names the prefix.
+def why(expander: Expander, name: str, span: Span) -> Ways:
+    """Return the chains of objects from a set to whatever names the prefix.
 
     Those that end in a route which the RPKI calls invalid are hidden, and let nothing in.
     """
-    visits = expander.walk(root := root_of(expander, name))
-    endings = (
-        (visit, _judged(expander, ending))
-        for visit in visits
-        for leaf in expander.leaves(visit)
-        for ending in _endings(expander, visit, leaf, span)
-    )
-    ways: list[list[dict[str, Any]]] = []
-    hidden: list[list[dict[str, Any]]] = []
-    for visit, ending in endings:
-        kept = hidden if ending.get("rpki", {}).get("state") == "invalid" else ways
-        if len(kept) < MOST_WAYS:
-            kept.append([*_chain(visit), ending])
+    root = root_of(expander, name)
+    visits = expander.walk(root)
+    ways: list[list[Step]] = []
+    hidden: list[list[Step]] = []
+    for visit, last_step in _last_steps(expander, visits, span):
+        is_hidden = last_step.rpki is not None and last_step.rpki.state == "invalid"
+        chains = hidden if is_hidden else ways
+        if len(chains) < MOST_WAYS:
+            chains.append([*_chain_to(visit), last_step])
         if len(ways) == MOST_WAYS:
             break
-    return {
-        "set": _step(root),
-        "prefix": format_prefix(span),
-        "ways": ways,
-        "hidden": hidden,
-        **_problems(expander, name, visits),
-    }
+    return Ways(
+        set=step_of(root),
+        prefix=format_prefix(span),
+        ways=ways,
+        hidden=hidden,
+        **dict(omissions(expander, name, visits)),
+    )
 
 
-def _problems(expander: Expander, name: str, visits: list[Visit]) -> dict[str, Any]:
-    """Return what the walk has left out: sets that it lacks or hides, and members that it drops."""
-    sets = {(visit.index.name, visit.id): visit for visit in visits}.values()
-    shadowed = [
-        {
-            "key": visit.id.key,
-            "source": source,
-            "members": entry.size,
-            "hidden_by": visit.index.name,
-            "hidden_by_members": visit.entry.size,
-        }
-        for visit in sets
-        if visit.parent or "::" not in name
-        for source, entry in expander.shadowed_by(visit)
-    ]
-    ignored = [
-        {"set": visit.id.key, "source": visit.index.name, "member": member}
-        for visit in sets
-        for member in _ignored(visit)
-    ]
-    return {"missing": sorted(expander.missing), "shadowed": shadowed, "ignored": ignored}
-
-
-def _ignored(visit: Visit) -> Iterator[str]:
-    yield from visit.entry.unreadable
-    if visit.id.class_name == "as-set":  # RFC 2622 §5.1 allows neither prefixes nor operators
-        yield from (str(m) for m in visit.entry.others if m.kind == "prefix" or m.operator)
-
-
-def _judged(expander: Expander, ending: dict[str, Any]) -> dict[str, Any]:
-    rpki_filter = expander.rpki_filter
-    if not rpki_filter or ending["class"] not in ROUTES or ending["source"] in rpki_filter.excluded:
-        return ending
-    prefix, origin = split_route(ending["key"])
-    validity = rpki_filter.roas.validity(parse_prefix(prefix), int(origin[2:]))
-    return ending if ending["source"] == PSEUDO_SOURCE else ending | {"rpki": validity}
-
-
-def _step(visit: Visit) -> dict[str, Any]:
-    return {
-        "source": visit.index.name or None,
-        "class": visit.id.class_name,
-        "key": visit.id.key,
-        "integrity": visit.entry.integrity.value,
-        "listed_as": visit.listed_as or None,
-    }
-
-
-def _chain(visit: Visit | None) -> list[dict[str, Any]]:
+def _chain_to(visit: Visit | None) -> list[Step]:
     steps = []
     while visit:
-        steps.append(_step(visit))
+        steps.append(step_of(visit))
         visit = visit.parent
     return steps[::-1]
 
 
-def _endings(expander: Expander, visit: Visit, leaf: Leaf, span: Span) -> Iterator[dict[str, Any]]:
-    member, class_name = leaf.member, ROUTES[span.bits == 128]
-    listed_as = f"{member} (by member-of)" if leaf.claimant else str(member)
-    if member.kind == "prefix":
-        if any(_admits(each, span) for each in expander.ranged([member.name], leaf.operator)):
-            claim = leaf.claimant and visit.index.claims[leaf.claimant]
-            yield {
-                "source": visit.index.name,
-                "class": class_name if claim else "prefix",
-                "key": leaf.claimant.key if leaf.claimant else member.name,
-                "integrity": (claim or visit.entry).integrity.value,
-                "listed_as": listed_as,
-            }
+def _last_steps(
+    expander: Expander, visits: list[Visit], span: Span
+) -> Iterator[tuple[Visit, Step]]:
+    """Yield each route or listed prefix that admits `span`, with the set that leads to it."""
+    for visit in visits:
+        for leaf in expander.leaves(visit):
+            if leaf.member.kind == "prefix":
+                steps = _listed_prefix(expander, visit, leaf, span)
+            else:
+                steps = _routes_of_origin(expander, leaf, span)
+            for step in steps:
+                _add_validity(expander, step)
+                yield visit, step
+
+
+def _listed_prefix(expander: Expander, visit: Visit, leaf: Leaf, span: Span) -> Iterator[Step]:
+    """A route-set lists the prefix itself, or a route has joined it by `member-of`."""
+    if not _admits(expander, leaf, leaf.member.name, span):
         return
-    exact = format_prefix(span)
-    tables = [
-        (
-            index.name,
-            integrity,
-            index.prefixes.get((class_name, integrity), {}).get(member.name, ""),
-        )
-        for index in expander.indexes
-        for integrity in expander.scope.integrities
-    ]
+    class_name, key, integrity = "prefix", leaf.member.name, visit.entry.integrity
+    if leaf.claimant:
+        class_name, key = _route_class(span), leaf.claimant.key
+        integrity = visit.index.claims[leaf.claimant].integrity
+    yield Step(
+        source=visit.index.name,
+        class_name=class_name,
+        key=key,
+        integrity=integrity,
+        listed_as=_listed_as(leaf),
+    )
+
+
+def _routes_of_origin(expander: Expander, leaf: Leaf, span: Span) -> Iterator[Step]:
+    """A set lists an AS number, whose routes and ROAs may have the prefix."""
+    origin, class_name, exact = leaf.member.name, _route_class(span), format_prefix(span)
+    for source, integrity, prefixes in _prefixes_by_source(expander, class_name, origin):
+        candidates = prefixes if leaf.operator else {exact}.intersection(prefixes)
+        for prefix in candidates:
+            if _admits(expander, leaf, prefix, span):
+                yield Step(
+                    source=source,
+                    class_name=class_name,
+                    key=prefix + origin,
+                    integrity=integrity,
+                    listed_as=_listed_as(leaf),
+                )
+
+
+def _prefixes_by_source(
+    expander: Expander, class_name: str, origin: str
+) -> Iterator[tuple[str, Integrity, list[str]]]:
+    for index in expander.indexes:
+        for integrity in expander.scope.integrities:
+            if prefixes := index.prefixes.get((class_name, integrity), {}).get(origin):
+                yield index.name, integrity, prefixes.split()
     if expander.rpki_filter and expander.scope.has_roas:
-        listed = expander.rpki_filter.authorized(class_name, member.name)
-        tables.append((PSEUDO_SOURCE, Integrity.AUTHORIZED, listed))
-    for source, integrity, listed in tables:
-        for prefix in listed.split() if leaf.operator else {exact}.intersection(listed.split()):
-            if any(_admits(each, span) for each in expander.ranged([prefix], leaf.operator)):
-                yield {
-                    "source": source,
-                    "class": class_name,
-                    "key": prefix + member.name,
-                    "integrity": integrity.value,
-                    "listed_as": listed_as,
-                }
+        prefixes = expander.rpki_filter.authorized(class_name, origin)
+        yield PSEUDO_SOURCE, Integrity.AUTHORIZED, prefixes.split()
 
 
-def _admits(prefix_range: str, span: Span) -> bool:
-    return parse_prefix_range(prefix_range).matches(span)
+def _admits(expander: Expander, leaf: Leaf, prefix: str, span: Span) -> bool:
+    """Whether `span` is within `prefix`, once the leaf's range operator has been applied."""
+    ranges = expander.ranged([prefix], leaf.operator)
+    return any(parse_prefix_range(text).matches(span) for text in ranges)
+
+
+def _add_validity(expander: Expander, step: Step) -> None:
+    """Note what the RPKI says of a route, unless it has no say in that source."""
+    rpki_filter = expander.rpki_filter
+    if not rpki_filter or step.class_name not in ROUTES:
+        return
+    if step.source != PSEUDO_SOURCE and step.source not in rpki_filter.excluded:
+        prefix, origin = split_route(step.key)
+        step.rpki = rpki_filter.roas.validity(parse_prefix(prefix), int(origin[2:]))
+
+
+def _route_class(span: Span) -> str:
+    return "route6" if span.bits == 128 else "route"
+
+
+def _listed_as(leaf: Leaf) -> str:
+    return f"{leaf.member} (by member-of)" if leaf.claimant else str(leaf.member)

@@ -3,32 +3,86 @@
 import difflib
 from collections import Counter
 from collections.abc import Iterator
-from typing import Any
 
+from irrmirror.query.errors import NotFoundError
+from irrmirror.reports.objects import History, Operation, VersionReport
 from irrmirror.rpsl.auth import masked
+from irrmirror.rpsl.integrity import Integrity
+from irrmirror.rpsl.keys import ObjectId
 from irrmirror.rpsl.objects import decode
-from irrmirror.rpsl.times import format_iso
+from irrmirror.store import Connection, sources, versions
 from irrmirror.store.versions import HistoryEntry
 
 _MOST_LINES_COMPARED = 2000  # difflib takes quadratic time and worse
+_PAGE_COUNT, _PAGE_BYTES = 100, 16 << 20
 
 
-def operation(entry: HistoryEntry, before: bytes | None) -> str:
-    return "delete" if entry.text is None else "add" if before is None else "modify"
+def whole_history(
+    connection: Connection, source: str, object_id: ObjectId
+) -> Iterator[tuple[HistoryEntry, bytes | None]]:
+    """Yield an object's versions, the oldest first, each with the text that it has replaced."""
+    previous = None
+    for entry in versions.history(connection, sources.read(connection, source).id, object_id):
+        yield entry, previous.text if previous else None
+        previous = entry
+    if previous is None:
+        raise _never_had(source, object_id)
 
 
-def as_json(entry: HistoryEntry, before: bytes | None) -> dict[str, Any]:
-    return {
-        "sequence": entry.sequence,
-        "timestamp": format_iso(entry.timestamp),
-        "operation": operation(entry, before),
-        "from_snapshot": entry.from_snapshot,
-        "integrity": entry.integrity,
-        "text": entry.text and decode(masked(entry.text)),
-    }
+def page_of_history(
+    connection: Connection, source: str, object_id: ObjectId, until: int | None
+) -> History:
+    """Return the newest versions up to `until`, with their diffs, as many as fit on a page."""
+    source_id = sources.read(connection, source).id
+    page: list[HistoryEntry] = []
+    size, earlier = 0, None
+    for entry in versions.history(connection, source_id, object_id, until, backwards=True):
+        size += len(entry.text or b"")
+        if len(page) == _PAGE_COUNT or (page and size > _PAGE_BYTES):
+            earlier = entry
+            break
+        page.append(entry)
+    if not page:
+        raise _never_had(source, object_id)
+    reports, before = [], earlier.text if earlier else None
+    for entry in reversed(page):
+        report = version_report(entry, before)
+        report.diff = [decode(line) for line in difference(entry, before)]
+        reports.append(report)
+        before = entry.text
+    return History(
+        source=source,
+        class_name=object_id.class_name,
+        key=object_id.key,
+        versions=reports,
+        earlier=earlier.sequence if earlier else None,
+    )
+
+
+def _never_had(source: str, object_id: ObjectId) -> NotFoundError:
+    return NotFoundError(f"{source} has never had {object_id}, as far as our history goes")
+
+
+def operation(entry: HistoryEntry, before: bytes | None) -> Operation:
+    """Name what a version does to the text `before` it."""
+    if entry.text is None:
+        return "delete"
+    return "add" if before is None else "modify"
+
+
+def version_report(entry: HistoryEntry, before: bytes | None) -> VersionReport:
+    return VersionReport(
+        sequence=entry.sequence,
+        timestamp=entry.timestamp,
+        operation=operation(entry, before),
+        from_snapshot=entry.from_snapshot,
+        integrity=Integrity(entry.integrity),
+        text=None if entry.text is None else decode(masked(entry.text)),
+    )
 
 
 def difference(entry: HistoryEntry, before: bytes | None) -> list[bytes]:
+    """Return the lines of a diff from the text `before` to this version."""
     if lines := list(_diff(_lines(before), _lines(entry.text))):
         return lines
     is_same = before == entry.text
@@ -55,7 +109,7 @@ def _diff(old: list[bytes], new: list[bytes]) -> Iterator[bytes]:
 
 
 def _coarse_diff(old: list[bytes], new: list[bytes]) -> Iterator[bytes]:
-    """The lines that left and the lines that came, without context."""
+    """Yield the lines that left and the lines that came, without context."""
     for sign, lines, others in ((b"-", old, Counter(new)), (b"+", new, Counter(old))):
         for line in lines:
             others[line] -= 1

@@ -6,9 +6,10 @@ from array import array
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, BinaryIO, Literal, NamedTuple
+from typing import BinaryIO, Literal, NamedTuple
 from zlib import crc32
 
+from irrmirror.reports.rpki import CoveringRoa, Validity
 from irrmirror.rpki.payloads import Payloads, Vrp
 from irrmirror.rpki.records import Records
 from irrmirror.rpsl.numbers import Span, format_prefix
@@ -101,24 +102,24 @@ class Roas:
                 return "valid"
         return state
 
-    def validity(self, span: Span, origin: int) -> dict[str, Any]:
-        """With the ROAs that it rests on, those that match first."""
-        found = sorted(self.covering(span), key=lambda each: bool(each.fault(span, origin)))
-        return {
-            "prefix": format_prefix(span),
-            "origin": f"AS{origin}",
-            "state": self.state(span, origin),
-            "roas": [
-                {
-                    "prefix": format_prefix(each.vrp.span),
-                    "max_length": each.vrp.max_length,
-                    "origin": f"AS{each.vrp.asn}",
-                    "trust_anchor": each.anchor,
-                    "mismatch": each.fault(span, origin),
-                }
-                for each in found[:_MOST_NAMED]
+    def validity(self, span: Span, origin: int) -> Validity:
+        """Return a route's state with the ROAs that cover it, those that match first."""
+        covering = sorted(self.covering(span), key=lambda roa: bool(roa.fault(span, origin)))
+        return Validity(
+            prefix=format_prefix(span),
+            origin=f"AS{origin}",
+            state=self.state(span, origin),
+            roas=[
+                CoveringRoa(
+                    prefix=format_prefix(roa.vrp.span),
+                    max_length=roa.vrp.max_length,
+                    origin=f"AS{roa.vrp.asn}",
+                    trust_anchor=roa.anchor,
+                    mismatch=roa.fault(span, origin),
+                )
+                for roa in covering[:_MOST_NAMED]
             ],
-        }
+        )
 
     def __iter__(self) -> Iterator[Roa]:
         for bits, family in self.families.items():

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Awaitable, Callable
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from twisted.internet.defer import Deferred
 
@@ -15,6 +15,7 @@ from irrmirror.net.threads import Reactor, Threads, sleep, wait_at_most
 from irrmirror.net.tls import is_certified
 from irrmirror.query.scope import Scope
 from irrmirror.query.service import QueryService
+from irrmirror.reports.status import RouterStatus
 from irrmirror.rpki.origin_validation import NO_ROAS
 from irrmirror.rpki.payloads import Payloads
 from irrmirror.rpki.pdus import Error
@@ -101,19 +102,19 @@ class RtrServer:
     def contents(self) -> list[Content]:
         return list(self._caches)
 
-    def routers(self) -> list[dict[str, Any]]:
-        """Any thread may ask."""
+    def routers(self) -> list[RouterStatus]:
+        """List the routers that have sent a query. Any thread may ask."""
         return [
-            {
-                "address": each.name,
-                "transport": each.settings.transport,
-                "data": ",".join(each.settings.registry_sources or ["RPKI"]),
-                "version": each.dialect.version,
-                "serial": each.serial,
-                "current": each.serial is not None and each.serial == each.cache.serial,
-            }
-            for each in list(self._routers)
-            if each.dialect
+            RouterStatus(
+                address=router.name,
+                transport=router.settings.transport,
+                data=",".join(router.settings.registry_sources or ["RPKI"]),
+                version=router.dialect.version,
+                serial=router.serial,
+                current=router.serial is not None and router.serial == router.cache.serial,
+            )
+            for router in list(self._routers)
+            if router.dialect
         ]
 
     async def keep_current(self, content: Content, queries: QueryService | None) -> None:

@@ -2,14 +2,13 @@
 
 import json
 from functools import partial
-from typing import Any
 
 from twisted.internet.defer import Deferred
 from twisted.internet.interfaces import IPushProducer
 from zope.interface import implementer
 
 from irrmirror.errors import IrrmirrorError
-from irrmirror.lookup.transactions import listed
+from irrmirror.lookup import transactions
 from irrmirror.query.errors import QueryError
 from irrmirror.query.scope import Scope, parse_pin
 from irrmirror.replication.service import ReplicationService
@@ -23,6 +22,8 @@ _PROBE_SECONDS = 15
 
 @implementer(IPushProducer)
 class _Pace:
+    """Lets the stream wait while the client is not reading."""
+
     def __init__(self) -> None:
         self.drained: Deferred[None] | None = None
 
@@ -39,12 +40,14 @@ class _Pace:
 
 
 class Events:
+    """Serves `/v1/events`."""
+
     def __init__(self, service: ReplicationService, settings: Settings) -> None:
         self._service = service
         self._settings = settings
 
     async def respond(self, request: Request) -> bytes:
-        """Ends only when the client goes."""
+        """Stream events until the client goes."""
         try:
             cursor = self._start(request)
         except IrrmirrorError as error:
@@ -65,7 +68,7 @@ class Events:
                 await pace.drained
 
     def _sequences(self) -> dict[str, int]:
-        return {name: each.sequence for name, each in self._service.progress.items()}
+        return {name: progress.sequence for name, progress in self._service.progress.items()}
 
     def _start(self, request: Request) -> dict[str, int]:
         asked = Parameters.of(request)
@@ -77,27 +80,28 @@ class Events:
         return {name: after.get(name, self._sequences()[name]) for name in scope.sources}
 
     def _page(self, names: list[str], cursor: dict[str, int]) -> bytes:
-        """Blocks, and moves the cursor."""
+        """Return the next events of these sources, and move the cursor past them. It blocks."""
         events, moved = [], dict(cursor)
+
+        def jump(name: str, to: int) -> None:
+            if to > moved[name]:  # the log has a gap there
+                moved[name] = to
+                events.append(_event("snapshot", moved, {"source": name, "sequence": to}))
+
         with self._service.replicator.database.reading() as connection:
             for name in names:
                 state = sources.read(connection, name)
-                entries = listed(
-                    connection, state, moved[name] + 1, _PAGE, False, with_changes=True
-                )
-                for entry in entries or [{"sequence": state.sequence + 1}]:
-                    if entry["sequence"] > moved[name] + 1:  # the log has a gap there
-                        moved[name] = entry["sequence"] - 1
-                        events.append(
-                            _event("snapshot", moved, {"source": name, "sequence": moved[name]})
-                        )
-                    if entries:
-                        moved[name] = entry["sequence"]
-                        events.append(_event("transaction", moved, entry))
+                page = transactions.events(connection, state, moved[name] + 1, _PAGE)
+                if not page:
+                    jump(name, state.sequence)
+                for transaction in page:
+                    jump(name, transaction.sequence - 1)
+                    moved[name] = transaction.sequence
+                    events.append(_event("transaction", moved, transaction.as_json()))
         cursor.update(moved)
         return b"".join(events)
 
 
-def _event(kind: str, cursor: dict[str, int], data: dict[str, Any]) -> bytes:
+def _event(kind: str, cursor: dict[str, int], data: object) -> bytes:
     position = ",".join(f"{name}:{sequence}" for name, sequence in cursor.items())
     return f"event: {kind}\nid: {position}\ndata: {json.dumps(data)}\n\n".encode()

@@ -1,9 +1,10 @@
 """The status page. It needs no script, and nothing from another host."""
 
+from collections.abc import Iterable
 from contextlib import suppress
 from datetime import UTC, datetime
 from importlib.resources import files
-from operator import itemgetter
+from operator import attrgetter
 from typing import Any
 from urllib.parse import quote
 
@@ -12,28 +13,32 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from irrmirror import __version__
 from irrmirror.errors import printable
 from irrmirror.query.errors import NotFoundError
-from irrmirror.rpsl.times import parse_moment
+from irrmirror.reports.transactions import VerdictReport
+from irrmirror.rpsl.times import format_iso
 from irrmirror.web import plot
-from irrmirror.web.reports import MOST_LISTED, Reports
+from irrmirror.web.answers import MOST_LISTED, Answers
 from irrmirror.web.routing import Parameters, Response, Router
 
 _RECENT = 12
 
 
 class Pages:
-    def __init__(self, reports: Reports) -> None:
-        self._reports = reports
+    """Renders the templates from the same reports that the API gives."""
+
+    def __init__(self, answers: Answers) -> None:
+        self._answers = answers
         self._templates = Environment(
             loader=PackageLoader(__package__),
             autoescape=True,
             undefined=StrictUndefined,
+            finalize=_as_shown,
             trim_blocks=True,
             lstrip_blocks=True,
         )
         self._templates.filters |= {"ago": _ago, "legible": _legible, "number": "{:,}".format}
         self._templates.filters["segment"] = lambda text: quote(text, safe=":")
         self._templates.globals |= {
-            "node_name": reports.catalog.settings.node.name,
+            "node_name": answers.catalog.settings.node.name,
             "version": __version__,
             "most": MOST_LISTED,
         }
@@ -52,58 +57,65 @@ class Pages:
             router.add(path, page, self._error, indexed)
 
     def _overview(self, asked: Parameters) -> Response:
-        reports, status = self._reports, self._reports.status()
-        window = chosen if (chosen := asked.get("window") or "") in plot.WINDOWS else "24h"
+        answers, status = self._answers, self._answers.status()
+        window = asked.get("window") or ""
+        if window not in plot.WINDOWS:
+            window = "24h"
         since, step = datetime.now(UTC) - plot.WINDOWS[window], plot.WINDOWS[window] / plot.BARS
-        few = Parameters({"limit": str(_RECENT)})
-        recent = [
-            t for s in status["sources"] for t in reports.transactions(few, s)["transactions"]
-        ]
         return self._render(
             "overview",
             status=status,
-            held=reports.held(),
-            plot=plot.plot(reports.verdict_counts(since, step), since, step),
+            held=answers.held(),
+            plot=plot.plot(answers.verdict_counts(since, step), since, step),
             window=window,
             windows=plot.WINDOWS,
-            recent=sorted(recent, key=itemgetter("processed_at", "sequence"))[::-1][:_RECENT],
+            recent=self._recent_verdicts(status.sources),
         )
 
+    def _recent_verdicts(self, sources: Iterable[str]) -> list[VerdictReport]:
+        few, verdicts = Parameters({"limit": str(_RECENT)}), []
+        for source in sources:
+            verdicts += self._answers.verdicts(few, source).transactions
+        verdicts.sort(key=attrgetter("processed_at", "sequence"), reverse=True)
+        return verdicts[:_RECENT]
+
     def _search(self, asked: Parameters) -> Response:
-        reports, term = self._reports, asked.require("q")
+        """Show what has the key, and also an AS's routes, a maintainer's objects or a set's."""
+        answers, term = self._answers, asked.require("q")
         asked = Parameters({**asked.values, "with_invalid": "true"})
-        found = reports.search(asked)["objects"]
-        classes = {each["class"] for each in found}
+        objects = answers.search(asked).objects
         is_origin = term[:2].upper() == "AS" and term[2:].isdecimal()
-        attribute = "origin" if is_origin else "mnt-by" if "mntner" in classes else None
-        if attribute:
-            found += reports.search(Parameters({**asked.values, "attribute": attribute}))["objects"]
+        if is_origin or any(obj.class_name == "mntner" for obj in objects):
+            attribute = "origin" if is_origin else "mnt-by"
+            objects += answers.search(Parameters({**asked.values, "attribute": attribute})).objects
         expansion = None
-        with suppress(NotFoundError):
-            expansion = None if is_origin else reports.expansion(asked, term)
+        if not is_origin:
+            with suppress(NotFoundError):
+                expansion = answers.expand(asked, term)
+        distinct = {(obj.source, obj.class_name, obj.key): obj for obj in objects}
         return self._render(
             "search",
             term=term,
             at=asked.get("at"),
-            found=list({(o["source"], o["class"], o["key"]): o for o in found}.values()),
+            objects=list(distinct.values()),
             expansion=expansion,
         )
 
     def _validity(self, asked: Parameters) -> Response:
-        return self._render("validity", found=self._reports.validity(asked))
+        return self._render("validity", validity=self._answers.validity(asked))
 
     def _source(self, asked: Parameters, source: str) -> Response:
-        found = self._reports.transactions(asked, source)["transactions"]
+        verdicts = self._answers.verdicts(asked, source).transactions
         return self._render(
-            "source", source=source.upper(), recent=found[::-1], failed=asked.switch("failed")
+            "source", source=source.upper(), recent=verdicts[::-1], failed=asked.switch("failed")
         )
 
     def _timeline(self, asked: Parameters, **parts: str) -> Response:
-        return self._render("timeline", history=self._reports.history(asked, **parts))
+        return self._render("timeline", history=self._answers.history(asked, **parts))
 
     def _transaction(self, _: Parameters, **parts: str) -> Response:
-        found = self._reports.transaction(Parameters({"text": "true"}), **parts)
-        return self._render("transaction", found=found)
+        explanation = self._answers.explain(Parameters({"text": "true"}), **parts)
+        return self._render("transaction", transaction=explanation)
 
     def _error(self, code: int, message: str) -> Response:
         return self._render("error", message=message)._replace(code=code)
@@ -113,8 +125,12 @@ class Pages:
         return Response(page.encode("utf-8", "replace"), "text/html; charset=utf-8")
 
 
-def _ago(moment: str) -> str:
-    seconds = (datetime.now(UTC) - parse_moment(moment)).total_seconds()
+def _as_shown(value: object) -> object:
+    return format_iso(value) if isinstance(value, datetime) else value
+
+
+def _ago(moment: datetime) -> str:
+    seconds = (datetime.now(UTC) - moment).total_seconds()
     for unit, size in (("d", 86400), ("h", 3600), ("min", 60)):
         if seconds >= 2 * size:
             return f"{seconds // size:.0f} {unit} ago"
@@ -122,5 +138,5 @@ def _ago(moment: str) -> str:
 
 
 def _legible(text: str) -> str:
-    """Control characters, and those that reorder text, are shown for what they are."""
+    """Escape control characters, and those that reorder text."""
     return "\n".join(printable(line.removesuffix("\r").expandtabs()) for line in text.split("\n"))

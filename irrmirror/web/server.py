@@ -1,4 +1,4 @@
-"""Listens for HTTP behind the same gate as every other service."""
+"""Listens for HTTP with the same limits and allow list as every other service."""
 
 from collections import Counter
 from collections.abc import Callable
@@ -13,13 +13,14 @@ from irrmirror.net.listeners import Closing, Host, Listeners, ListenerSpec
 from irrmirror.net.threads import Reactor, Threads
 from irrmirror.query.service import QueryService
 from irrmirror.replication.service import ReplicationService
+from irrmirror.reports.status import RouterStatus
 from irrmirror.settings import Settings
+from irrmirror.web.answers import Answers
 from irrmirror.web.api import add_api
 from irrmirror.web.events import Events
 from irrmirror.web.files import add_files
 from irrmirror.web.metrics import Monitoring
 from irrmirror.web.pages import Pages
-from irrmirror.web.reports import Reports
 from irrmirror.web.routing import Response, Router, json_error, sent
 from irrmirror.web.vrps import Vrps
 
@@ -40,7 +41,7 @@ class Live(NamedTuple):
     queries: QueryService
     whois: WhoisService
     listeners: Listeners
-    routers: Callable[[], list[dict[str, Any]]]
+    routers: Callable[[], list[RouterStatus]]
     rtr_answers: Counter[str]
 
 
@@ -94,11 +95,11 @@ def http_listener(
         channel: Any = site.buildProtocol(None)
         return channel  # type: ignore[no-any-return]
 
-    router, reports = Router(live.queries, threads), Reports(live.queries.catalog, live.routers)
-    monitoring = Monitoring(reports, live.queries, live.whois, live.listeners, live.rtr_answers)
-    add_api(router, reports)
+    router, answers = Router(live.queries, threads), Answers(live.queries.catalog, live.routers)
+    monitoring = Monitoring(answers, live.queries, live.whois, live.listeners, live.rtr_answers)
+    add_api(router, answers)
     add_files(router, settings)
-    Pages(reports).add_to(router)
+    Pages(answers).add_to(router)
     events = Events(service, settings)
     router.add_raw("/v1/events", lambda request: events.respond(request))
     vrps = Vrps(router, live.queries)

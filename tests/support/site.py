@@ -164,7 +164,8 @@ class Site:
     def explain(self, sequence, source="ALPHA"):
         if self._is_open:
             with self.replicator.database.reading() as connection:
-                return explanation(connection, self.replicator.survey()[source], sequence, False)
+                progress = self.replicator.survey()[source]
+                return explanation(connection, progress, sequence, False).as_json()
         return self.json("explain", source, sequence)
 
     @property
