@@ -12,7 +12,7 @@ from freezegun import freeze_time
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine
 
-import irrmirror.cli.auditing  # noqa: F401 - pydantic cannot build models from a frozen datetime
+import irrmirror.admin.auditing  # noqa: F401 - pydantic cannot build models from a frozen datetime
 from benchmarks.flooding import signing_as
 from tests.support.databases import Sites
 

@@ -1,5 +1,5 @@
 """The `check` command's tests, with the levels of monitoring plug-ins.
 
-`local` tests a node through its files and its database, and `remote` through its HTTP port. Both
-judge its status report by the rules in `results`.
+`choosing` picks one of two. `local` tests a node through its files and its database, and `remote`
+through its HTTP port. Both judge its status report by the rules in `results`.
 """

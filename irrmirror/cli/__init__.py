@@ -1,4 +1,8 @@
-"""The `irrmirror` command. `commands` declares them all, and the other modules carry them out."""
+"""The `irrmirror` command.
+
+`commands` has one module for each command, and `app` lists them for `help`. They share `arguments`,
+`output`, a `progress_bar`, and a few `summaries`.
+"""
 
 import atexit
 import gc
@@ -11,6 +15,7 @@ from irrmirror.errors import IrrmirrorError, UsageError
 
 
 def main() -> None:
+    """Run the command in `sys.argv`, and turn its errors into messages and exit statuses."""
     gc.set_threshold(50_000, 20, 10)  # we make many objects and few cycles
     atexit.register(gc.freeze)  # or the end is spent collecting what is about to vanish
     # Ending by an exception lets the embedded database be stopped in good order.
@@ -18,7 +23,7 @@ def main() -> None:
     if signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:
         signal.signal(signal.SIGHUP, _hang_up)
     try:
-        from irrmirror.cli.commands import app
+        from irrmirror.cli.app import app
 
         app(_with_config_first(sys.argv[1:]), prog_name="irrmirror")
     except IrrmirrorError as error:
@@ -33,7 +38,7 @@ def main() -> None:
 
 
 def _with_config_first(arguments: list[str]) -> list[str]:
-    """`--config` belongs to no one command, and people put it anywhere."""
+    """Move `--config` to the front. It belongs to no one command, and people put it anywhere."""
     for at, word in enumerate(arguments):
         if word == "--":
             break

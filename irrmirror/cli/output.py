@@ -5,17 +5,27 @@ import logging
 import sys
 import time
 from collections.abc import Sequence
+from datetime import datetime
+from typing import TYPE_CHECKING
 
 from irrmirror.errors import printable
 from irrmirror.rpsl.objects import decode
+from irrmirror.rpsl.times import format_iso
+
+if TYPE_CHECKING:
+    from irrmirror.reports.base import Report
 
 
 def print_json(document: object) -> None:
     print(json.dumps(document, indent=2))
 
 
+def print_report(report: "Report") -> None:
+    print_json(report.as_json())
+
+
 def print_text(text: bytes) -> None:
-    """Other people's text: its own bytes for a pipe, and harmless on a terminal."""
+    """Print other people's text: its own bytes into a pipe, and escaped on a terminal."""
     text = text.replace(b"\r\n", b"\n")
     if sys.stdout.isatty():
         lines = (printable(line.expandtabs()) for line in decode(text).split("\n"))
@@ -26,8 +36,8 @@ def print_text(text: bytes) -> None:
 
 
 def print_table(rows: Sequence[Sequence[object]]) -> None:
-    """The first row is the heading. Columns of numbers are aligned to the right."""
-    cells = [[printable(str(cell)) for cell in row] for row in rows]
+    """Print rows in columns, with the first as the heading and numbers aligned to the right."""
+    cells = [[_as_text(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     aligns = [str.rjust if isinstance(cell, int) else str.ljust for cell in rows[-1]]
     for row in cells:
@@ -35,6 +45,12 @@ def print_table(rows: Sequence[Sequence[object]]) -> None:
             align(cell, width) for align, cell, width in zip(aligns, row, widths, strict=True)
         )
         print("  ".join(aligned).rstrip())
+
+
+def _as_text(cell: object) -> str:
+    if cell is None:
+        return "-"
+    return format_iso(cell) if isinstance(cell, datetime) else printable(str(cell))
 
 
 def counted(count: int, noun: str) -> str:
@@ -58,7 +74,7 @@ _handler = logging.StreamHandler()
 
 
 def start_logging(level: int, form: str = "plain") -> None:
-    """It can be called again, to change either."""
+    """Log to standard error. Call it again to change the level or the form."""
     plain = logging.Formatter("%(asctime)s %(levelname)-7s %(message)s", "%Y-%m-%dT%H:%M:%SZ")
     formatter = _JsonFormatter() if form == "json" else plain
     formatter.converter = time.gmtime
@@ -69,5 +85,5 @@ def start_logging(level: int, form: str = "plain") -> None:
 
 
 def say(line: str) -> None:
-    """Beside a command's result, not as part of it."""
+    """Print a remark on standard error, so that it is no part of the command's result."""
     print(printable(line), file=sys.stderr)

@@ -10,6 +10,8 @@ from irrmirror.errors import printable
 
 
 class ProgressBar:
+    """The `Watcher` that commands give to an import."""
+
     def __init__(self) -> None:
         self._bar = Progress(
             console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()

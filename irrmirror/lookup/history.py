@@ -10,11 +10,35 @@ from irrmirror.rpsl.auth import masked
 from irrmirror.rpsl.integrity import Integrity
 from irrmirror.rpsl.keys import ObjectId
 from irrmirror.rpsl.objects import decode
-from irrmirror.store import Connection, sources, versions
+from irrmirror.rpsl.versions import Version
+from irrmirror.settings import SourceSettings
+from irrmirror.sources.private_objects import PrivateObjects, referral
+from irrmirror.sources.views import StoredView
+from irrmirror.store import Connection, snapshots, sources, versions
 from irrmirror.store.versions import HistoryEntry
 
 _MOST_LINES_COMPARED = 2000  # difflib takes quadratic time and worse
 _PAGE_COUNT, _PAGE_BYTES = 100, 16 << 20
+
+
+def version_at(
+    connection: Connection,
+    source: str,
+    settings: SourceSettings,
+    object_id: ObjectId,
+    at: int | None,
+) -> Version:
+    """Return an object as of a sequence number or now, or raise and say why it is not there."""
+    state = sources.read(connection, source)
+    sequence = state.sequence if at is None else at
+    snapshots.require_known(connection, state, sequence)
+    view = StoredView(connection, state, sequence, with_marked=True)
+    private_classes = settings.private_classes if at is None else ()  # they have no history
+    if version := PrivateObjects(connection, state, private_classes).get(object_id, view):
+        return version
+    if object_id.class_name in settings.private_classes and not settings.authoritative:
+        raise NotFoundError(referral(source, object_id.class_name, view))  # RFC 2769 appendix D
+    raise NotFoundError(f"{source} has no {object_id} at sequence {sequence}")
 
 
 def whole_history(

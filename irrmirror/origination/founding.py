@@ -17,6 +17,8 @@ from irrmirror.wire.writers import meta_object, signature_attribute
 
 @dataclass(frozen=True, slots=True)
 class Charter:
+    """The facts from which a new repository's first objects are written."""
+
     name: str
     email: str
     host: str
@@ -34,13 +36,13 @@ class Charter:
         return f"NOC1-{self.name}"
 
     def objects(self) -> Iterator[bytes]:
+        """Yield its maintainer, keys and `repository` object, and for a root all resources."""
         auth = self.maintainer_key.name
         yield self.text(
             "mntner", self.maintainer, auth=auth, upd_to=self.email, referral_by=self.maintainer
         )
-        for key in {
-            each.name: each for each in (self.repository_key, self.maintainer_key)
-        }.values():
+        distinct_keys = {key.name: key for key in (self.repository_key, self.maintainer_key)}
+        for key in distinct_keys.values():
             yield self.text(
                 "key-cert", key.name, **key_attributes(key), certif=key.armor.strip().splitlines()
             )
@@ -55,6 +57,7 @@ class Charter:
             yield self.text("inet6num", "::/0", status="ALLOCATED")
 
     def text(self, class_name: str, key: str, /, **attributes: str | list[str]) -> bytes:
+        """Write an object that the repository's own maintainer maintains."""
         lines = [attribute_text(class_name, key)]
         for name, values in (attributes | {"mnt_by": self.maintainer, "source": self.name}).items():
             listed = values if isinstance(values, list) else [values]
@@ -79,6 +82,7 @@ class Charter:
 
 
 def issue_first_transaction(replicator: Replicator, charter: Charter) -> None:
+    """Sign the charter's objects with the node's key, and submit them."""
     assert replicator.signer is not None
     now = datetime.now(UTC)
     text = b"\n".join([*charter.objects(), meta_object(("timestamp", format_timestamp(now)))])

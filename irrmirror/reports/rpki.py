@@ -17,6 +17,10 @@ class Problem(Report):
     contact: str | None
     count: int = 1  # of the files that have this same warning
 
+    @property
+    def is_warning(self) -> bool:
+        return self.weight == "warning"
+
     def __str__(self) -> str:
         contact = f"; contact: {self.contact}" if self.contact else ""
         others = f" (and {self.count - 1:,} more)" if self.count > 1 else ""

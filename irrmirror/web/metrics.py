@@ -183,7 +183,7 @@ def _of_repositories(repositories: list[RepositoryStatus]) -> Iterator[Metric]:
 
 
 def _seconds(moment: datetime | None) -> float | None:
-    return moment.timestamp() if moment else None
+    return int(moment.timestamp()) if moment else None
 
 
 def _single(name: str, meaning: str, value: float | None) -> Metric:

@@ -14,7 +14,7 @@ import psycopg
 import pytest
 import typer
 
-from irrmirror.cli.commands import app
+from irrmirror.cli.app import app
 from tests.support.peer import eventually, free_port
 from tests.support.routers import write_export
 from tests.support.site import COMMAND, irrmirror, toml

@@ -3,7 +3,7 @@ from datetime import UTC, datetime, timedelta
 import pytest
 from freezegun import freeze_time
 
-import irrmirror.cli.auditing  # noqa: F401 - pydantic cannot build models from a frozen datetime
+import irrmirror.admin.auditing  # noqa: F401 - pydantic cannot build models from a frozen datetime
 from tests.support.anchors import Rolling
 
 

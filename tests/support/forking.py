@@ -6,7 +6,7 @@ import sys
 
 _context = multiprocessing.get_context("forkserver")
 _context.set_forkserver_preload(
-    [__name__, "irrmirror.cli.commands", "irrmirror.cli.running", "sqlalchemy.dialects.postgresql"]
+    [__name__, "irrmirror.cli.app", "irrmirror.node.process", "sqlalchemy.dialects.postgresql"]
 )
 
 

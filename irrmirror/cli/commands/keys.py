@@ -1,11 +1,14 @@
-"""Commands for the keys of repositories: other people's, and one's own."""
+"""`irrmirror keys`: shows and changes which keys speak for a repository."""
 
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from irrmirror.cli.commands.arguments import (
+from irrmirror.cli.arguments import (
     AnySource,
     AsJson,
     SourceName,
@@ -13,11 +16,17 @@ from irrmirror.cli.commands.arguments import (
     option,
     settings_of,
 )
-from irrmirror.cli.commands.help import command_group
+from irrmirror.cli.help import command_group
+from irrmirror.cli.output import (
+    print_report,
+    print_table,
+)
+from irrmirror.errors import printable
 
-app = typer.Typer()
-keys = command_group("See and change which keys speak for a repository.")
-app.add_typer(keys, name="keys")
+if TYPE_CHECKING:
+    from irrmirror.reports.upkeep import KeyHistory, KeyList
+
+app = command_group("keys", "See and change which keys speak for a repository.")
 
 KeyOrFile = Annotated[str, typer.Argument(metavar="KEY", help="A full fingerprint, or a key file.")]
 MaintainerKeys = Annotated[
@@ -33,10 +42,10 @@ Successor = Annotated[str | None, option("--to", "FINGERPRINT", "The stand-by to
 Revocation = Annotated[
     Path | None, option("--certificate", "FILE", "A revocation certificate made earlier.")
 ]
-Force = Annotated[bool, flag("--force", "Even if mirrors will stop, or the maintainer refuses.")]
+Anyway = Annotated[bool, flag("--force", "Even if mirrors will stop, or the maintainer refuses.")]
 
 
-@keys.command("list")
+@app.command("list")
 def list_keys(
     context: typer.Context,
     source: AnySource = None,
@@ -44,28 +53,69 @@ def list_keys(
     as_json: AsJson = False,
 ) -> None:
     """List each key with its state, and the time left of its hold-down."""
-    from irrmirror.cli import keys
+    from irrmirror.admin import trusted_keys
 
-    keys.list_keys(settings_of(context), source, history, as_json)
+    settings = settings_of(context)
+    listing = trusted_keys.list_keys(settings, source)
+    if as_json:
+        print_report(listing.history if history else listing.present)
+        return
+    if history:
+        _print_keys(["AT", "SEQUENCE", "FINGERPRINT", "STATE", "REASON"], _steps(listing.history))
+    else:
+        _print_keys(["KEY", "STATE", "TIME LEFT", "SINCE", "REASON"], _states(listing.present))
+    if listing.notices:
+        print("", *map(printable, listing.notices), sep="\n")
 
 
-@keys.command()
+def _print_keys(headings: list[str], rows: Iterable[list[object]]) -> None:
+    if rows := list(rows):
+        print_table([["SOURCE", *headings], *rows])
+    else:
+        print("No source has keys.")
+
+
+def _steps(history: KeyHistory) -> Iterator[list[object]]:
+    for name, steps in history.sources.items():
+        for step in steps:
+            yield [name, step.at, step.sequence, step.fingerprint, step.state, step.reason]
+
+
+def _states(present: KeyList) -> Iterator[list[object]]:
+    for name, keys in present.sources.items():
+        for key in keys:
+            time_left = _time_left(key.seconds_left)
+            yield [name, key.fingerprint, key.state, time_left, key.since, key.reason]
+
+
+def _time_left(seconds: int | None) -> str:
+    if seconds is None:
+        return "-"
+    if seconds == 0:
+        return "due"
+    days, hours, minutes = seconds // 86400, seconds // 3600 % 24, seconds // 60 % 60
+    return f"{days}d {hours}h" if days else f"{hours}h {minutes}m"
+
+
+@app.command()
 def trust(context: typer.Context, source: SourceName, key: KeyOrFile) -> None:
     """Accept a key now, without a hold-down. Confirm it with the repository's operator first."""
-    from irrmirror.cli import keys
+    from irrmirror.admin import trusted_keys
 
-    keys.trust(settings_of(context), source, key)
+    fingerprint, state = trusted_keys.trust(settings_of(context), source, key)
+    print(f"{fingerprint} is trusted for {state.name}, which is at {state.sequence}.")
 
 
-@keys.command()
+@app.command()
 def distrust(context: typer.Context, source: SourceName, key: KeyOrFile) -> None:
     """Refuse a key on this node, until `keys trust`."""
-    from irrmirror.cli import keys
+    from irrmirror.admin import trusted_keys
 
-    keys.distrust(settings_of(context), source, key)
+    fingerprint, state = trusted_keys.distrust(settings_of(context), source, key)
+    print(f"{fingerprint} is distrusted for {state.name}, which is at {state.sequence}.")
 
 
-@keys.command()
+@app.command()
 def add(
     context: typer.Context,
     standby: Standby = None,
@@ -74,12 +124,13 @@ def add(
     password: Password = False,
 ) -> None:
     """For a repository: make and publish a stand-by key."""
-    from irrmirror.cli import rolling
+    from irrmirror.admin import own_keys
 
-    rolling.add(settings_of(context), rolling.Wishes(key or [], gnupg_home, password, standby))
+    options = own_keys.Options(key or [], gnupg_home, password, standby)
+    print(*own_keys.add(settings_of(context), options), sep="\n")
 
 
-@keys.command()
+@app.command()
 def roll(
     context: typer.Context,
     to: Successor = None,
@@ -88,16 +139,18 @@ def roll(
     key: MaintainerKeys = None,
     gnupg_home: MaintainerHome = None,
     password: Password = False,
-    force: Force = False,
+    force: Anyway = False,
 ) -> None:
     """For a repository: retire the key in use, sign with the stand-by, and add a new stand-by."""
-    from irrmirror.cli import rolling
+    from irrmirror.admin import own_keys
 
-    wishes = rolling.Wishes(key or [], gnupg_home, password, standby, no_standby, to, None, force)
-    rolling.revoke(settings_of(context), None, wishes)
+    options = own_keys.Options(
+        key or [], gnupg_home, password, standby, no_standby, to, None, force
+    )
+    print(*own_keys.revoke(settings_of(context), None, options), sep="\n")
 
 
-@keys.command()
+@app.command()
 def revoke(
     context: typer.Context,
     fingerprint: Annotated[str, typer.Argument(metavar="FINGERPRINT")],
@@ -108,12 +161,12 @@ def revoke(
     key: MaintainerKeys = None,
     gnupg_home: MaintainerHome = None,
     password: Password = False,
-    force: Force = False,
+    force: Anyway = False,
 ) -> None:
     """For a repository: revoke a stolen or lost key, in use or not, and add a new stand-by."""
-    from irrmirror.cli import rolling
+    from irrmirror.admin import own_keys
 
-    wishes = rolling.Wishes(
+    options = own_keys.Options(
         key or [], gnupg_home, password, standby, no_standby, to, certificate, force
     )
-    rolling.revoke(settings_of(context), fingerprint, wishes)
+    print(*own_keys.revoke(settings_of(context), fingerprint, options), sep="\n")

@@ -1,21 +1,29 @@
-"""Commands for running a repository, and for submitting to one."""
+"""`irrmirror repository`: founds a repository, or confirms a restored one."""
 
-from functools import partial
+from __future__ import annotations
+
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from irrmirror.cli.commands.arguments import SourceName, flag, option, settings_of
-from irrmirror.cli.commands.data import Vouch
-from irrmirror.cli.commands.help import command_group
+from irrmirror.cli.arguments import (
+    SourceName,
+    Vouch,
+    checked_name,
+    option,
+    settings_of,
+)
+from irrmirror.cli.help import command_group
+from irrmirror.cli.summaries import print_imported
 
-app = typer.Typer()
-repository = command_group("Found a repository, or confirm a restored one.")
-app.add_typer(repository, name="repository")
+if TYPE_CHECKING:
+    from irrmirror.admin.founding import Founded, Plan
+
+app = command_group("repository", "Found a repository, or confirm a restored one.")
 
 
-@repository.command()
+@app.command()
 def create(
     context: typer.Context,
     name: Annotated[str, typer.Argument(metavar="NAME", help="As in its objects' source.")],
@@ -34,77 +42,55 @@ def create(
     vouch: Vouch = False,
 ) -> None:
     """Make a key, settings, root objects and transaction 1, beside the --config file."""
-    from irrmirror.cli import founding
+    from irrmirror.admin.founding import Plan, found_repository
+    from irrmirror.cli.progress_bar import ProgressBar
 
-    plan = founding.Plan(name, email, host, port, maintainer_key, root, dump or [], vouch)
-    founding.create(context.obj, plan)
+    name, root = checked_name(name, "NAME"), checked_name(root, "--root") if root else None
+    plan = Plan(name, email, host, port, maintainer_key, root, dump or [], vouch)
+    with ProgressBar() as bar:
+        founded = found_repository(context.obj, plan, bar)
+    if founded.imported:
+        print_imported(founded.imported)
+    _print_next_steps(context.obj, plan, founded)
 
 
-@repository.command()
+def _print_next_steps(config: Path, plan: Plan, founded: Founded) -> None:
+    name, root, folder = plan.name, plan.root, config.parent
+    print(f"{name} is founded, with the key {founded.fingerprint}.")
+    print(
+        f"Its settings are in {config}, and its own objects are maintained by {founded.maintainer}."
+    )
+    print(f"\nA mirror needs {folder / name}.asc and these lines:\n")
+    print(founded.lines_for_mirrors)
+    print(f"One for this machine is ready to run in {folder / 'mirror'}.")
+    if founded.address.host not in ("127.0.0.1", "localhost"):
+        print(
+            f"\nIt listens only on 127.0.0.1 so far. Before others can reach {founded.address}, "
+            f"change listen and allow\nunder [peering] and [submit] in {config}."
+        )
+    if plan.dumps:
+        print(f"\nIt also has to import the snapshot in {folder / 'snapshot'}.")
+    if root:
+        print(f"\nBefore it can take routes, add [sources.{root}] and a peer to its settings.")
+        print(f"Add each repository above {root} too, and list it in depends_on.")
+
+
+@app.command()
 def confirm(context: typer.Context, source: SourceName) -> None:
     """Let a restored repository go on, though no mirror has confirmed its position.
 
     If a mirror has transactions that the backup lacks, the repository will fork.
     """
-    from irrmirror.cli import upkeep
+    from irrmirror.admin.sources import confirm_restored
 
-    upkeep.confirm(settings_of(context), source)
-
-
-@app.command()
-def submit(
-    context: typer.Context,
-    file: Annotated[
-        Path, typer.Argument(metavar="FILE", help="RPSL objects; - for standard input.")
-    ],
-    to: Annotated[
-        str | None, option("--to", "HOST:PORT", "By default, this node's submit port.")
-    ] = None,
-    key: Annotated[
-        list[str] | None, option("--key", "KEY", "A GnuPG key; may be repeated.")
-    ] = None,
-    gnupg_home: Annotated[
-        Path | None, option("--gnupg-home", "DIR", "The keyring for --key.")
-    ] = None,
-    as_repository: Annotated[bool, flag("--as-repository", "Sign with the node's key.")] = False,
-    password: Annotated[bool, flag("--password", "Ask for a password.")] = False,
-    no_sign: Annotated[bool, flag("--no-sign", "Send a signed file as it is.")] = False,
-    sign_only: Annotated[bool, flag("--sign-only", "Print it, for another party to sign.")] = False,
-    dry_run: Annotated[bool, flag("--dry-run", "Have it checked, and change nothing.")] = False,
-    commit: Annotated[bool, flag("--commit", "Wait until mirrors have confirmed it.")] = False,
-    wait: Annotated[bool, flag("--wait", "If it is held, wait for the outcome.")] = False,
-    verbose: Annotated[bool, flag("--verbose", "Say who allowed each change.")] = False,
-    verify_with: Annotated[
-        Path | None, option("--verify-with", "FILE", "Insist on a confirmation signed by this key.")
-    ] = None,
-    tls: Annotated[bool, flag("--tls", "Use TLS with --to.")] = False,
-    tls_ca: Annotated[Path | None, option("--tls-ca", "FILE", "The authority to trust.")] = None,
-    tls_cert: Annotated[
-        Path | None, option("--tls-cert", "FILE", "Your certificate and key.")
-    ] = None,
-) -> None:
-    """Timestamp, sign and send objects to their repository.
-
-    With no other credential, it signs with your default GnuPG key. It prints the confirmation, and
-    exits 1 if that is an error and 3 if the submission is held.
-    """
-    from irrmirror.cli import submitting
-
-    settings = partial(settings_of, context)
-    signing = submitting.Signing(key or [], gnupg_home, as_repository, password, no_sign)
-    if sign_only:
-        submitting.sign_only(settings, file, signing)
+    settings = settings_of(context)
+    name = settings.source_name(source)
+    state = confirm_restored(settings, name)
+    if state.restored is None:
+        print(f"{name} has not been restored, or is confirmed already.")
         return
-    confirm = "commit" if commit else "normal"
-    sending = submitting.Sending(
-        to, tls, tls_ca, tls_cert, confirm, verbose, dry_run, wait, verify_with
-    )
-    submitting.submit(settings, file, signing, sending)
-
-
-@app.command()
-def mail(context: typer.Context) -> None:
-    """Submit the mail message on standard input, and print the reply."""
-    from irrmirror.cli import submitting
-
-    submitting.mail(settings_of(context))
+    print(f"{name} goes on from {state.sequence}.")
+    if state.restored > state.sequence:
+        print(
+            f"It had issued {state.restored}. A mirror that has more than it does will see a fork."
+        )

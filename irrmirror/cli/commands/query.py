@@ -1,0 +1,31 @@
+"""`irrmirror query`: answers one whois query, without a running node."""
+
+from typing import Annotated
+
+import typer
+
+from irrmirror.cli.arguments import At, MinIntegrity, Sources, settings_of
+from irrmirror.cli.output import print_text, say
+from irrmirror.errors import IrrmirrorError
+
+app = typer.Typer()
+
+
+@app.command(context_settings={"ignore_unknown_options": True})
+def query(
+    context: typer.Context,
+    words: Annotated[list[str], typer.Argument(metavar="QUERY...", help="Such as '!gAS64500'.")],
+    sources: Sources = None,
+    min_integrity: MinIntegrity = None,
+    at: At = None,
+) -> None:
+    """Answer a whois query."""
+    from irrmirror.dialect.session import Session
+    from irrmirror.query.standalone import open_catalog
+
+    with open_catalog(settings_of(context), sources, min_integrity, at, say) as (catalog, scope):
+        reply = Session(catalog, scope).answer(" ".join(words).strip())
+    if reply.status in ("error", "missing"):
+        raise IrrmirrorError(reply.body.decode() or "no entries found")
+    if reply.body:
+        print_text(reply.body.rstrip(b"\n") + b"\n")
