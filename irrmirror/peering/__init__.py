@@ -1,7 +1,10 @@
 """Connections with other RFC 2769 nodes.
 
-They are accepted by the `mesh` or made by `dialing`, and all are alike from then on. A
-`connection` reads, and hands what it reads to replication; its `feed` writes, as a cursor into the
-log. The mesh has one `chaser` for each source, to ask for what is missing, and `commits` for both
-sides of the commit protocol.
+The `mesh` holds all connections. It accepts some, and `dialing` opens the others; from then on they
+are alike. A `connection` reads what the peer sends and hands it to replication. `flooding` writes
+to the peer, by moving a cursor through each source's log.
+
+`gap_requests` asks peers for the transactions that a source lacks, and `commit_protocol` asks for
+their verdicts and gives ours. `polling` catches up once, for a node that is not kept running.
+`peer_status` stores the list of peers for `status`.
 """

@@ -1,4 +1,4 @@
-"""One connection with a peer, whichever side opened it. Whatever is wrong with it costs only it."""
+"""One connection with a peer, whichever side opened it. A fault on it affects no other."""
 
 import logging
 from collections import deque
@@ -61,16 +61,21 @@ class Owner(Protocol):
 
 
 class Connection(GuardedConnection):
+    """Reads a peer's messages, queues them for replication, and acts on their receipts.
+
+    Its `feed` sends our transactions, heartbeats and answers to the peer.
+    """
+
     def __init__(self, mesh: Owner, name: str, method: TransferMethod, dialled: bool) -> None:
         super().__init__(mesh.budget, name, Decoder())
         self.dialled = dialled
-        self.has_answered = self.is_disgraced = False
+        self.has_answered = self.sent_bad_frame = False
         self.has_shown: dict[str, int] = {}  # the highest genuine transaction of each source
         self.feed = Feed(mesh.service, method, self.send, self.close_if_finished)
         self._mesh = mesh
         self._dropped = 0
-        # How many messages it may have in the queue. Good ones widen it and a forgery shuts it, so
-        # that a forger gets one place in each batch and honest peers the rest.
+        # How many messages the peer may have in the queue. Each message raises this, and a forgery
+        # sets it back to 1. So a forger gets one place in each batch, and honest peers the rest.
         self._window = FIRST_WINDOW
         self._awaited: deque[tuple[Request, Deferred[bool]]] = deque()
 
@@ -80,13 +85,17 @@ class Connection(GuardedConnection):
         self._mesh.add(self)
 
     def request(self, request: Request) -> Deferred[bool]:
-        """Fires once the response and all before it are processed; with False if none comes."""
+        """Send a transaction-request, and return a Deferred that says whether it was answered.
+
+        It fires with True once the response and everything before it are processed, and with False
+        if no response will come.
+        """
         response: Deferred[bool] = Deferred()
         if not self.is_open:
             response.callback(False)
             return response
         if len(self._awaited) >= MAX_UNANSWERED_REQUESTS:
-            self._awaited.popleft()[1].callback(False)
+            self._give_up_oldest_request()
         self._awaited.append((request, response))
         self.send(write(request))
         return response
@@ -108,17 +117,19 @@ class Connection(GuardedConnection):
         self._mesh.service.settled().addCallback(lambda _: self._give_up_waiting())
 
     def on_event(self, event: Event) -> None:
+        """Pass one message from the peer on to replication, the commit protocol or the feed."""
         if isinstance(event, Transmission | Heartbeat):
             self.enqueued(_size(event))
             self._mesh.service.submit(event, self)
         elif isinstance(event, CommitResponse):
             self._mesh.commits.on_response(self, event)
         elif isinstance(event, Request | Response | CommitRequest):
-            # In its turn: after the transactions that came before it.
+            # It is handled only after the transactions that came before it.
             self.enqueued()
-            self._mesh.service.settled().addCallback(lambda _: self._in_turn(event))
+            self._mesh.service.settled().addCallback(lambda _: self._handle_in_turn(event))
 
     def on_receipt(self, message: Message, receipt: Receipt) -> None:
+        """Act on what replication has made of a message, and free its place in the queue."""
         self._window = min(self._window + 1, WIDEST_WINDOW)
         match receipt:
             case Genuine(source, sequence):
@@ -128,16 +139,17 @@ class Connection(GuardedConnection):
             case Heartbeat():
                 self._mesh.pass_on(receipt, self)
             case Dropped(reason, suspect):
-                self._window = 1 if suspect else self._window
+                if suspect:
+                    self._window = 1
                 self._dropped += 1
                 if self._dropped <= 10 or self._dropped % 1000 == 0:
                     logger.warning("%s: dropped %s (%d so far)", self.name, reason, self._dropped)
             case FramingError():
-                self.is_disgraced = True
+                self.sent_bad_frame = True
                 self.refuse(str(receipt))
         self.dequeued(_size(message))
 
-    def _in_turn(self, event: Request | Response | CommitRequest) -> None:
+    def _handle_in_turn(self, event: Request | Response | CommitRequest) -> None:
         if isinstance(event, Response):
             self._on_response(event.request)
         elif self.feed.unanswered + self._mesh.commits.owes(self) >= MAX_UNANSWERED_REQUESTS:
@@ -149,15 +161,27 @@ class Connection(GuardedConnection):
         self.dequeued()
 
     def _on_response(self, echoed: Request) -> None:
-        same_source = [each for each in self._awaited if each[0].source == echoed.source]
-        if matching := [each for each in same_source if each[0] == echoed] or same_source:
+        """Mark the echoed request as answered, or else our oldest request for the same source."""
+        same_source = [
+            (request, answered)
+            for request, answered in self._awaited
+            if request.source == echoed.source
+        ]
+        exact = [(request, answered) for request, answered in same_source if request == echoed]
+        matching = exact or same_source
+        if matching:
+            request, answered = matching[0]
             self.has_answered = True
-            self._awaited.remove(matching[0])
-            matching[0][1].callback(True)
+            self._awaited.remove((request, answered))
+            answered.callback(True)
 
     def _give_up_waiting(self) -> None:
         while self._awaited:
-            self._awaited.popleft()[1].callback(False)
+            self._give_up_oldest_request()
+
+    def _give_up_oldest_request(self) -> None:
+        _, answered = self._awaited.popleft()
+        answered.callback(False)
 
 
 def _size(message: Message) -> int:

@@ -1,4 +1,4 @@
-"""Reaches out to a configured peer: for good, to flood, or now and then, to poll."""
+"""Connects to a configured peer: permanently, to flood, or now and then, to poll."""
 
 import logging
 import random
@@ -25,10 +25,12 @@ STABLE_SECONDS = 2
 
 
 class PeerError(IrrmirrorError):
-    pass
+    """A peer cannot be reached, or does not answer."""
 
 
 class Dialer:
+    """Opens the connections to one configured peer, and keeps its `state` for `status`."""
+
     def __init__(self, mesh: Mesh, peer: PeerSettings) -> None:
         self.peer = peer
         self.state = "connecting"
@@ -39,7 +41,10 @@ class Dialer:
             self._tls = client_options(peer.address.host, peer.tls_ca, mesh.settings, "peering")
 
     async def run(self) -> None:
-        """Never returns."""
+        """Stay connected to the peer, or poll it at intervals, with back-off after a failure.
+
+        It never returns; cancel it to stop it.
+        """
         pause = FIRST_PAUSE_SECONDS
         while True:
             began = self._reactor.seconds()
@@ -65,12 +70,14 @@ class Dialer:
             requests = self._mesh.first_requests.get(connection)
             while True:
                 before = self._positions()
-                await self._all_answered(
+                await self._wait_for_answers(
                     connection, requests or self._mesh.request_everything(connection)
                 )
                 requests = None
                 # What did not fit into the hold the first time has to be asked for again.
-                lacking = any(each.should_request for each in self._mesh.service.progress.values())
+                lacking = any(
+                    progress.should_request for progress in self._mesh.service.progress.values()
+                )
                 if not lacking or self._positions() == before:
                     break
         finally:
@@ -104,8 +111,10 @@ class Dialer:
             raise PeerError(str(error).rstrip(".")) from None
         return connection
 
-    async def _all_answered(self, connection: Connection, requests: list[Deferred[bool]]) -> None:
-        """Wait for as long as the peer keeps sending something of use."""
+    async def _wait_for_answers(
+        self, connection: Connection, requests: list[Deferred[bool]]
+    ) -> None:
+        """Wait for the responses, for as long as the peer keeps sending something of use."""
         answers: list[bool] = []
         responses = gatherResults(requests)
         responses.addCallback(answers.extend)
@@ -120,9 +129,13 @@ class Dialer:
             raise PeerError(f"no answer came: {await connection.closed}")
 
     def _positions(self) -> list[tuple[int, int]]:
-        return [(each.sequence, each.wanted) for each in self._mesh.service.progress.values()]
+        return [
+            (progress.sequence, progress.wanted)
+            for progress in self._mesh.service.progress.values()
+        ]
 
     def _set_state(self, state: str) -> bool:
+        """Set the state that `status` shows. Returns whether it has changed."""
         changed, self.state = state != self.state, state
         if changed:
             self._mesh.on_change()

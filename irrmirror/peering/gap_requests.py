@@ -21,6 +21,8 @@ MOST_ASKED_IN_A_ROUND = 20
 
 
 class GapRequester:
+    """Requests one source's missing transactions from peers, for as long as any are missing."""
+
     def __init__(
         self,
         reactor: Reactor,
@@ -28,14 +30,14 @@ class GapRequester:
         source: str,
         connections: Callable[[], Sequence[Connection]],
     ) -> None:
-        self.informant: Connection | None = None  # who last showed that it knows this source
+        self.likeliest_peer: Connection | None = None  # who last showed that it knows this source
         self._reactor = reactor
         self._service = service
         self._source = source
         self._connections = connections
         self._running = False
         self._pause: Deferred[None] | None = None
-        self._paused_on: object = None
+        self._gap_state_at_pause: object = None
         self._round = 0
 
     @property
@@ -43,7 +45,8 @@ class GapRequester:
         return self._service.progress[self._source]
 
     @property
-    def _situation(self) -> object:
+    def _gap_state(self) -> object:
+        """What is known of the gap. A change in it ends the pause between two rounds."""
         progress = self._progress
         state = progress.state
         return (
@@ -54,7 +57,8 @@ class GapRequester:
         )
 
     def wake(self) -> None:
-        if self._pause and self._situation != self._paused_on:
+        """Start requesting if something is missing, and end a pause if the gap has changed."""
+        if self._pause and self._gap_state != self._gap_state_at_pause:
             self._pause.cancel()
         if self._progress.should_request and not self._running:
             self._running = True
@@ -66,7 +70,7 @@ class GapRequester:
                 wanted = self._progress.wanted
                 await sleep(self._reactor, GRACE_SECONDS)
                 await self._service.settled()
-                await self._chase(wanted)
+                await self._request_until_received(wanted)
         finally:
             self._running = False
 
@@ -74,26 +78,28 @@ class GapRequester:
         is_source = self._source in self._service.progress
         return is_source and self._progress.should_request and self._progress.wanted == wanted
 
-    async def _chase(self, wanted: int) -> None:
-        pause, refusals = FIRST_PAUSE_SECONDS, 0
+    async def _request_until_received(self, wanted: int) -> None:
+        """Ask in rounds. If peers answer without the transaction, report it as unobtainable."""
+        pause, answered_rounds = FIRST_PAUSE_SECONDS, 0
         while self._still_lacks(wanted):
-            refusals += await self._ask_around(wanted)
+            if await self._ask_peers(wanted):
+                answered_rounds += 1
             if not self._still_lacks(wanted):
                 return
             # A heartbeat or a dependency can outrun the transaction, so those get a second round.
             enough = 1 if self._progress.is_proven_behind else 2
             is_explained = self._progress.needs_snapshot or self._progress.state.unvouched
-            if refusals >= enough and not is_explained:
+            if answered_rounds >= enough and not is_explained:
                 logger.error("no peer has %s %d; a newer snapshot is needed", self._source, wanted)
                 await self._service.note_unobtainable(self._source, wanted)
             if self._still_lacks(wanted):
-                await self._rest(pause)
+                await self._back_off(pause)
             pause = min(2 * pause, LONGEST_PAUSE_SECONDS)
 
-    async def _ask_around(self, wanted: int) -> bool:
-        """Returns whether any peer answered."""
+    async def _ask_peers(self, wanted: int) -> bool:
+        """Ask one peer after another until the transaction comes. Returns whether any answered."""
         answers: list[bool] = []
-        for connection in self._in_order():
+        for connection in self._peers_to_ask():
             if self._still_lacks(wanted) and connection.is_open:
                 request = Request(self._source, wanted, self._progress.gap_end)
                 response = connection.request(request).addCallback(answers.append)
@@ -101,17 +107,26 @@ class GapRequester:
                 await self._service.settled()
         return any(answers)
 
-    def _in_order(self) -> list[Connection]:
-        """Likely peers first. The others take turns at the places that are left."""
+    def _peers_to_ask(self) -> list[Connection]:
+        """Return this round's peers, the likeliest first.
+
+        The others take turns at the places that are left.
+        """
         connections = list(self._connections())
         turn = self._round * MOST_ASKED_IN_A_ROUND // 2 % max(len(connections), 1)
         self._round += 1
         rotated = connections[turn:] + connections[:turn]
-        rotated.sort(key=lambda c: (c is not self.informant, not c.dialled, not c.has_answered))
+        rotated.sort(
+            key=lambda peer: (
+                peer is not self.likeliest_peer,
+                not peer.dialled,
+                not peer.has_answered,
+            )
+        )
         return rotated[:MOST_ASKED_IN_A_ROUND]
 
-    async def _rest(self, seconds: float) -> None:
-        self._pause, self._paused_on = sleep(self._reactor, seconds), self._situation
+    async def _back_off(self, seconds: float) -> None:
+        self._pause, self._gap_state_at_pause = sleep(self._reactor, seconds), self._gap_state
         with suppress(CancelledError):
             await self._pause
         self._pause = None

@@ -20,6 +20,8 @@ logger = logging.getLogger(__name__)
 
 
 class Mesh:
+    """All open connections with peers. It passes heartbeats and news of commits on to them."""
+
     def __init__(
         self, reactor: Reactor, service: ReplicationService, settings: PeeringSettings
     ) -> None:
@@ -30,8 +32,10 @@ class Mesh:
         self.commits = CommitProtocol(reactor, service, self.connections)
         self.on_change: Callable[[], None] = lambda: None
         self.first_requests: dict[Connection, list[Deferred[bool]]] = {}
+        # By source, the peers that have answered our request for everything: incoming connections
+        # while they are open, and the peers that we have dialled, by address.
         self._witnesses: defaultdict[str, set[Connection]] = defaultdict(set)
-        self._polled: defaultdict[str, set[str]] = defaultdict(set)
+        self._dialled_witnesses: defaultdict[str, set[str]] = defaultdict(set)
         self._confirmed: set[str] = set()
         self._awaiting_witness: list[Deferred[None]] = []
         self._requesters: dict[str, GapRequester] = {}
@@ -39,14 +43,14 @@ class Mesh:
         service.observe(self._on_progress)
 
     def configure(self, settings: PeeringSettings) -> None:
-        """Also takes up the sources as they now are. Connections stay."""
+        """Take up new settings, and the sources as they now are. Connections stay open."""
         self.settings, self.budget.message_timeout = settings, settings.message_timeout
         known = self._requesters
         self._requesters = {
             name: known.get(name)
             or GapRequester(self.reactor, self.service, name, lambda: self.connections)
-            for name, each in self.service.replicator.sources.items()
-            if each.is_replicated
+            for name, source in self.service.replicator.sources.items()
+            if source.is_replicated
         }
         for connection in list(self.connections):
             connection.feed.carry(self._requesters)
@@ -54,6 +58,7 @@ class Mesh:
         self.on_change()
 
     def add(self, connection: Connection) -> None:
+        """Take in a new connection: start flooding to it, and ask it for all that we lack."""
         logger.info("%s connected", connection.name)
         self.connections.append(connection)
         connection.feed.carry(self._requesters)
@@ -71,47 +76,55 @@ class Mesh:
         self.on_change()
 
     def request_everything(self, connection: Connection) -> list[Deferred[bool]]:
+        """Ask a peer for all new transactions of every replicated source."""
         return self._request(connection, self._requesters)
 
     def _request(self, connection: Connection, names: Iterable[str]) -> list[Deferred[bool]]:
-        """Ask from the last transaction that we have, so that a fork shows."""
+        """Ask a peer for all new transactions of these sources.
 
-        def note(answered: bool, name: str, last: int | None) -> bool:
+        Each request starts at the last transaction that we have, so that a fork shows.
+        """
+
+        def note_answer(answered: bool, name: str, last: int | None) -> bool:
             if answered and connection.dialled:
-                self._polled[name].add(connection.name)
+                self._dialled_witnesses[name].add(connection.name)
             elif answered and connection.is_open:
                 self._witnesses[name].add(connection)
             if answered and connection.has_shown.get(name, 0) >= (last or 0):
                 self._confirmed.add(name)
             waiting, self._awaiting_witness = self._awaiting_witness, []
-            for each in waiting:
-                each.callback(None)
+            for waiter in waiting:
+                waiter.callback(None)
             return answered
 
-        progress = {name: self.service.progress[name] for name in names}
-        return [
-            connection.request(Request(name, each.last_known or each.wanted)).addCallback(
-                note, name, each.last_known
-            )
-            for name, each in progress.items()
-        ]
+        by_source = {name: self.service.progress[name] for name in names}
+        responses = []
+        for name, progress in by_source.items():
+            response = connection.request(Request(name, progress.last_known or progress.wanted))
+            responses.append(response.addCallback(note_answer, name, progress.last_known))
+        return responses
 
     def is_confirmed(self, source: str) -> bool:
+        """Return whether a peer that has answered us had our last transaction of `source`."""
         return source in self._confirmed
 
     def witnesses(self, source: str) -> int:
-        """How many peers have told us all that they have of `source`."""
-        return len(self._witnesses[source]) + len(self._polled[source])
+        """Return how many peers have told us all that they have of `source`."""
+        return len(self._witnesses[source]) + len(self._dialled_witnesses[source])
 
     def next_witness(self) -> Deferred[None]:
-        self._awaiting_witness.append(event := Deferred[None]())
-        return event
+        """Return a Deferred that fires when `witnesses` may have grown."""
+        waiter: Deferred[None] = Deferred()
+        self._awaiting_witness.append(waiter)
+        return waiter
 
     def heard_of(self, source: str, connection: Connection) -> None:
+        """Note that this peer knows the source, so that it is asked first about a gap."""
         if source in self._requesters:
-            self._requesters[source].informant = connection
+            self._requesters[source].likeliest_peer = connection
 
     def pass_on(self, heartbeat: Heartbeat, sender: Connection | None = None) -> None:
+        """Flood a heartbeat to all peers but its sender. Our own heartbeats have no sender."""
         if sender:
             self.heard_of(heartbeat.source, sender)
         for connection in list(self.connections):
@@ -120,6 +133,7 @@ class Mesh:
                 connection.feed.wake()
 
     def admit(self, host: Host, name: str) -> Connection:
+        """Return the connection for a peer that the listener has accepted."""
         compressed = any(host in network for network in self.settings.gzip_for)
         return Connection(self, name, "gzip" if compressed else "plain", dialled=False)
 

@@ -18,6 +18,7 @@ _OUTAGE_SECONDS = 30
 
 
 async def poll_once(mesh: Mesh, dialers: Sequence[Dialer]) -> None:
+    """Poll each peer once. Raise an error if none answers, or if a source is stuck."""
     polling = Deferred.fromCoroutine(_poll_each(mesh.service, dialers))
     outage = None
     while not polling.called:  # unlike a node, a job from cron must not wait for ever
@@ -29,7 +30,7 @@ async def poll_once(mesh: Mesh, dialers: Sequence[Dialer]) -> None:
 
 
 async def _poll_each(service: ReplicationService, dialers: Sequence[Dialer]) -> None:
-    """One peer after another, so that each is asked only for what is still missing."""
+    """Poll one peer after another, so that each is asked only for what is still missing."""
     await service.settled()
     before, answered = service.progress, 0
     for dialer in dialers:
@@ -44,13 +45,15 @@ async def _poll_each(service: ReplicationService, dialers: Sequence[Dialer]) -> 
     for name, progress in service.progress.items():
         if progress.is_proven_behind and progress.should_request:
             await service.note_unobtainable(name, progress.wanted)
-    if troubles := [
-        each for name in before for each in _troubles(name, before[name], service.progress[name])
-    ]:
-        raise IrrmirrorError("\n".join(troubles))
+    problems: list[str] = []
+    for name in before:
+        problems.extend(_problems_of(name, before[name], service.progress[name]))
+    if problems:
+        raise IrrmirrorError("\n".join(problems))
 
 
-def _troubles(name: str, before: Progress, after: Progress) -> Iterator[str]:
+def _problems_of(name: str, before: Progress, after: Progress) -> Iterator[str]:
+    """Yield the reason why a source could not catch up, if there is one."""
     if after.state.halted:
         yield f"{name} is halted at {after.sequence + 1}: {after.state.halted}"
     elif after.state.unvouched:

@@ -20,7 +20,10 @@ logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True, slots=True)
 class Genuine:
-    """The sender has this transaction, whether or not it was new to us."""
+    """The receipt for a correctly signed transaction, whether or not it was new to us.
+
+    It tells us that the sender has this transaction.
+    """
 
     source: str
     sequence: int
@@ -28,24 +31,29 @@ class Genuine:
 
 @dataclass(frozen=True, slots=True)
 class Dropped:
+    """The receipt for a transaction that was discarded, with the reason."""
+
     reason: str
     suspect: bool = True  # an honest peer would not have sent it
 
 
 @dataclass
 class Admission:
-    """Of some arrivals, each known by its place among them."""
+    """The result of `admit`: a batch of one source's transactions, sorted by what to do next."""
 
-    receipts: dict[int, Genuine | Dropped | None] = field(default_factory=dict)
+    receipts: dict[int, Genuine | Dropped | None] = field(default_factory=dict)  # by place in batch
     admitted: dict[int, Signed] = field(default_factory=dict)  # by sequence number
-    unvouched: list[Signed] = field(default_factory=list)
-    forks: list[Signed] = field(default_factory=list)
+    unvouched: list[Signed] = field(default_factory=list)  # signed by a key in its hold-down
+    forks: list[Signed] = field(default_factory=list)  # we have another text under that number
 
 
 def origin_signer(
     envelope: Envelope, source: Source, keys: Sequence[Certificate], at: datetime | None = None
 ) -> Verified | Unverified:
-    """Say which of `keys` has made the first repository-signature, `at` or else as labelled."""
+    """Return which of `keys` has made the first repository-signature, or why none has.
+
+    The signature is checked at the time `at`, or else at the time in the label.
+    """
     origin = envelope.origin
     if origin.repository != source.name:
         return Unverified(f"its first repository-signature is that of {origin.repository}")
@@ -65,33 +73,41 @@ def admit(
     point: TrustPoint,
     envelopes: Mapping[int, Envelope],
 ) -> Admission:
-    numbers = {each.label.sequence for each in envelopes.values()}
-    digests, result = log.known_digests(connection, state.id, numbers), Admission()
+    """Sort a source's arrivals into copies, forgeries, forks and new transactions.
+
+    `envelopes` are keyed by their place in the batch. A fork is stored, and raises an alarm.
+    """
+    sequences = {envelope.label.sequence for envelope in envelopes.values()}
+    digests = log.known_digests(connection, state.id, sequences)
+    admission = Admission()
     for place, envelope in envelopes.items():
         sequence = envelope.label.sequence
-        known, is_ahead = digests.get(sequence), sequence > state.sequence
-        result.receipts[place] = Genuine(source.name, sequence)
-        # With a trusted countersignature, a held one need not wait for its dependencies.
-        if known == envelope.digest and not (
-            is_ahead and source.rechecks and source.vouching(envelope)
-        ):
-            continue
-        arrival = _signed(envelope, source, point)
+        known_digest, is_ahead = digests.get(sequence), sequence > state.sequence
+        admission.receipts[place] = Genuine(source.name, sequence)
+        if known_digest == envelope.digest:
+            # A copy is of use only if it adds a trusted countersignature to a held transaction,
+            # which then need not wait for its dependencies.
+            is_useful_copy = is_ahead and source.rechecks and source.vouching(envelope)
+            if not is_useful_copy:
+                continue
+        arrival = _check_signature(envelope, source, point)
         if isinstance(arrival, str):
-            result.receipts[place] = Dropped(f"{envelope.label}: {arrival}")
+            admission.receipts[place] = Dropped(f"{envelope.label}: {arrival}")
         elif arrival.signer and not point.signs(arrival.signer, sequence):
-            result.receipts[place] = None
-            result.unvouched += [arrival] * (is_ahead and known is None)
-        elif known not in (None, envelope.digest):
+            admission.receipts[place] = None  # its key is still in its hold-down
+            if is_ahead and known_digest is None:
+                admission.unvouched.append(arrival)
+        elif known_digest not in (None, envelope.digest):
             _keep_fork(connection, state, envelope)
-            result.forks.append(arrival)
+            admission.forks.append(arrival)
         elif is_ahead:  # a lower one is from before our snapshot
-            digests[sequence], result.admitted[sequence] = envelope.digest, arrival
-    return result
+            digests[sequence] = envelope.digest
+            admission.admitted[sequence] = arrival
+    return admission
 
 
-def _signed(envelope: Envelope, source: Source, point: TrustPoint) -> Signed | str:
-    """With a key that is trusted or pending, or else why not."""
+def _check_signature(envelope: Envelope, source: Source, point: TrustPoint) -> Signed | str:
+    """Return the transaction if a trusted or pending key has signed it, or else the reason."""
     if source.settings.authorization == "neighbour":  # RFC 2769 B.4
         is_vouched_for = source.vouching(envelope)
         return Signed(envelope) if is_vouched_for else "no trusted neighbour has countersigned it"

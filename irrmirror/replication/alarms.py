@@ -26,13 +26,13 @@ from irrmirror.wire.body import Dependency
 logger = logging.getLogger(__name__)
 
 MOST_LAG = timedelta(days=1)
-_PAUSE = timedelta(seconds=2)  # a backlog comes without one
+_PAUSE = timedelta(seconds=2)  # a backlog arrives with no pause this long between its batches
 _STALE = "stale-dependency"
 _UNLESS_CATCHING_UP = "that is harmless if this node has been catching up"
 
 
 class AlarmRaiser:
-    """Lives as long as its writer."""
+    """Looks for suspicious things in one writer's batch. It lives as long as that writer."""
 
     def __init__(
         self, connection: Connection, before: SourceState, checker: Checker, now: datetime
@@ -45,30 +45,33 @@ class AlarmRaiser:
         self._positions: dict[tuple[str, datetime], int] = {}
 
     def ahead_of_the_clock(self, sequence: int, time: datetime) -> None:
+        """Raise the alarm for a transaction that is dated in the future."""
         message = f"is dated {format_iso(time)}, ahead of our clock, and is held until then"
         self._raise("future", sequence, f"transaction {sequence} {message}")
 
     def passed(self, transaction: Transaction, verdict: Verdict, arrived: datetime) -> None:
-        """Look at a transaction that has passed, and that is not recorded yet."""
+        """Check a transaction that has passed, and that is not recorded yet."""
         label = transaction.envelope.label
         for index, change in enumerate(verdict.changes):
             finding = verdict.findings[index] if verdict.findings else None
             if isinstance(finding, Allowed):
                 self._check_addition(label.sequence, change, finding)
                 self._check_override(transaction, change, finding)
-        if pointers := [each.after for each in verdict.changes if each.record.id == POINTER]:
+        pointers = [change.after for change in verdict.changes if change.record.id == POINTER]
+        if pointers:
             self._check_pointer(label.sequence, pointers[-1])
         if verdict.findings and transaction.dependencies:
             self._check_authority_still_stood(transaction, verdict, arrived)
 
     def wrote(self, entries: Sequence[log.Entry], has_claims: bool) -> None:
-        """Look at a batch that has been appended to the log."""
+        """Check a batch that has been appended to the log."""
         self._check_claims(entries[0].sequence, entries[-1].sequence, has_claims)
         if not self._checker.source.settings.authoritative:
             self._check_heartbeat(entries)
             self._check_lag(entries[-1])
 
     def _check_addition(self, sequence: int, change: Change, finding: Allowed) -> None:
+        """Raise an alarm if an object is added only because its dependency cannot be checked."""
         if finding.is_doubtful and change.before is None:
             self._raise(
                 "unchecked",
@@ -78,7 +81,10 @@ class AlarmRaiser:
             )
 
     def _check_override(self, transaction: Transaction, change: Change, finding: Allowed) -> None:
-        """A repository that has held its time back can let 60 days pass in a second."""
+        """Raise an alarm if an auth-override is used too soon after we first saw it.
+
+        A repository that has held its time back can let 60 days pass in a second.
+        """
         maintainer, label = change.before, transaction.envelope.label
         if not (maintainer and finding.grants and finding.grants[0].role == referral.BY_OVERRIDE):
             return
@@ -96,10 +102,8 @@ class AlarmRaiser:
             )
 
     def _check_pointer(self, sequence: int, after: Version | None) -> None:
-        old, new = (
-            printable(next(iter(delegates(pointer) if pointer else ()), "no repository"))[:100]
-            for pointer in (self._checker.own.get(POINTER), after)
-        )
+        """Raise an alarm if the ROOT pointer now names another repository."""
+        old, new = _repository_named_by(self._checker.own.get(POINTER)), _repository_named_by(after)
         if old != new and self._before.started:
             message = f"transaction {sequence} changes the ROOT pointer from {old} to {new}"
             self._raise("root", sequence, message)
@@ -107,7 +111,10 @@ class AlarmRaiser:
     def _check_authority_still_stood(
         self, transaction: Transaction, verdict: Verdict, arrived: datetime
     ) -> None:
-        """With an old label, a repository could use what has been taken from it since."""
+        """Raise an alarm if the transaction would fail by what we had when it arrived.
+
+        With an old label, a repository could use a right that has been taken from it since.
+        """
         checker, claims = self._checker, transaction.dependencies
         positions = {claim.source: self._position(claim, arrived) for claim in claims}
         moved_on = [claim for claim in claims if positions[claim.source] > claim.sequence]
@@ -116,11 +123,13 @@ class AlarmRaiser:
         label = transaction.envelope.label
         views = {name: checker.others.moment(name, at).view for name, at in positions.items()}
         credentials = checker.source.credentials(transaction.body, checker.history.time_of(label))
-        then = checker.authorized(
+        verdict_on_arrival = checker.authorized(
             checker.past_of(views), verdict.changes, credentials, verdict.integrity
         )
-        is_unchecked = any(isinstance(e, Allowed) and e.is_doubtful for e in verdict.findings)
-        if not (then.passed or is_unchecked):
+        is_unchecked = any(
+            isinstance(finding, Allowed) and finding.is_doubtful for finding in verdict.findings
+        )
+        if not (verdict_on_arrival.passed or is_unchecked):
             self._has_stale_claim, name = True, moved_on[0].source
             self._raise(
                 _STALE,
@@ -139,13 +148,19 @@ class AlarmRaiser:
         return max(claim.sequence, self._positions.get((claim.source, moment), 0))
 
     def _is_stale_already(self) -> bool:
-        """One such alarm at a time will do, since a long catching up could raise many."""
+        """Return whether the source already has a stale-dependency alarm.
+
+        One at a time is enough, since a long catching up could raise many.
+        """
         if self._has_stale_claim is None:
             self._has_stale_claim = alarms.is_raised(self._connection, self._before.id, _STALE)
         return self._has_stale_claim
 
     def _check_claims(self, first: int, last: int, has_claims: bool) -> None:
-        """Whichever of two logs arrives second shows that a dependency was out of date."""
+        """Raise an alarm for each dependency, on or by this source, that was out of date.
+
+        That shows only in whichever of the two logs arrives second, so both directions are checked.
+        """
         connection, batch = self._connection, (first, last, CLOCK_TOLERANCE)
         stale = dependencies.stale_claims_about(connection, self._before.name, *batch)
         if has_claims:
@@ -158,6 +173,7 @@ class AlarmRaiser:
             self._raise(_STALE, claim.sequence, message, claim.source_id)
 
     def _check_heartbeat(self, entries: Sequence[log.Entry]) -> None:
+        """Raise an alarm if a transaction is dated long before a heartbeat that lacked it."""
         heartbeat = self._before.heartbeat
         for entry in entries:
             if heartbeat and entry.sequence == heartbeat.sequence + 1:
@@ -171,7 +187,10 @@ class AlarmRaiser:
                     )
 
     def _check_lag(self, entry: log.Entry) -> None:
-        """Time that stands still keeps old signatures and old dependencies good."""
+        """Raise or withdraw the alarm for a repository whose time lags far behind our clock.
+
+        If its time stands still, old signatures and old dependencies stay valid.
+        """
         before, time = self._before, entry.time or entry.timestamp
         if before.logged_at is None or before.time is None:
             return
@@ -195,3 +214,9 @@ class AlarmRaiser:
             self._connection, source_id or self._before.id, sequence, kind, message
         ):
             logger.error("alarm: %s", message)
+
+
+def _repository_named_by(pointer: Version | None) -> str:
+    """Return the first repository that a ROOT pointer names, in a form fit for a message."""
+    names = delegates(pointer) if pointer else ()
+    return printable(next(iter(names), "no repository"))[:100]

@@ -1,7 +1,7 @@
 """Turns `auth-dependency` claims into views of other repositories (RFC 2769 §7.3 step 7, §7.5).
 
 Only what every mirror can see goes into a verdict: the other log up to the claimed number. A claim
-that later entries of that log contradict raises an alarm instead; see `watch`.
+that later entries of that log contradict raises an alarm instead; see `alarms`.
 """
 
 from collections.abc import Collection, Mapping
@@ -23,7 +23,7 @@ CLOCK_TOLERANCE = timedelta(hours=1)
 
 @dataclass(frozen=True, slots=True)
 class Wait:
-    """No verdict can be reached yet."""
+    """The reason why no verdict can be reached yet, and the dependency that is awaited, if any."""
 
     reason: str
     awaited: Dependency | None = None
@@ -31,6 +31,8 @@ class Wait:
 
 @dataclass(frozen=True, slots=True)
 class Moment:
+    """Another repository as it was at one sequence number."""
+
     view: View
     expire: timedelta
     reached: datetime | None  # when the repository issued this number
@@ -38,7 +40,10 @@ class Moment:
 
 
 class OtherRepositories:
-    """Remembers what it has read, so use one for no longer than a batch."""
+    """Reads the repositories that transactions depend on.
+
+    It caches what it has read, so use one for no longer than a batch.
+    """
 
     def __init__(self, connection: Connection, configured: Mapping[str, Source]) -> None:
         self._connection = connection
@@ -47,6 +52,7 @@ class OtherRepositories:
         self._moments: dict[tuple[str, int], Moment] = {}
 
     def wait_for(self, claim: Dependency) -> Wait | None:
+        """Return why this dependency cannot be looked up yet, or None if it can."""
         needs = f"it depends on {claim.source} {claim.sequence}"
         if claim.source not in self._configured:
             return Wait(f"{needs}, and {claim.source} is not a configured source", claim)
@@ -60,7 +66,7 @@ class OtherRepositories:
         return None
 
     def as_claimed(self, claim: Dependency, time: datetime) -> Moment | Refused:
-        """Return the repository as a transaction of this time names it, if it may."""
+        """Return the repository at the claimed number, unless the claim does not fit `time`."""
         moment = self.moment(claim.source, claim.sequence)
         subject = f"its dependency on {claim.source} {claim.sequence}"
         age = time - claim.timestamp
@@ -83,7 +89,7 @@ class OtherRepositories:
         return self._configured[name].settings.private_classes
 
     def at_head(self, name: str) -> tuple[View, timedelta]:
-        """A repository as we have it now, and its `expire`."""
+        """Return a repository as we have it now, and its `expire`."""
         moment = self.moment(name, self.state(name).sequence)
         return moment.view, moment.expire
 
@@ -93,6 +99,7 @@ class OtherRepositories:
         return self._states[name]
 
     def moment(self, name: str, sequence: int) -> Moment:
+        """Return a repository at a sequence number, or at the snapshot that hides that number."""
         if (name, sequence) not in self._moments:
             state = self.state(name)
             snapshot = snapshots.hiding(self._connection, state, sequence)

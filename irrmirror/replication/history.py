@@ -17,13 +17,17 @@ from irrmirror.wire.envelope import Label
 
 @dataclass
 class History:
+    """A source's time, submitted texts and dependencies, as its transactions so far leave them."""
+
     time: datetime | None  # the latest label so far
     read_last_dependency: Callable[[str], int]
-    carriers: dict[bytes, int] = field(default_factory=dict)  # who first carried a submitted text
-    last_dependencies: dict[str, int] = field(default_factory=dict)  # as far as they were asked for
+    # By the digest of a submitted text: the first transaction that carried it.
+    carriers: dict[bytes, int] = field(default_factory=dict)
+    last_dependencies: dict[str, int] = field(default_factory=dict)  # filled in on demand
 
     @classmethod
     def stored(cls, connection: Connection, source_id: int, at: int, time: datetime | None) -> Self:
+        """Return the history at sequence number `at`, which reads the database on demand."""
         return cls(time, partial(summaries.last_dependency, connection, source_id, at=at))
 
     def time_of(self, label: Label) -> datetime:
@@ -39,6 +43,7 @@ class History:
     def add(
         self, sequence: int, time: datetime, submission: bytes | None, claims: Iterable[Dependency]
     ) -> None:
+        """Take account of one more transaction."""
         self.time = time
         if submission:
             self.carriers.setdefault(submission, sequence)

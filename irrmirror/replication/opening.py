@@ -15,10 +15,12 @@ from irrmirror.sources.source import load_sources
 
 @contextmanager
 def open_replicator(settings: Settings) -> Iterator[Replicator]:
+    """Yield a configured replicator, and close its database afterwards."""
     try:
         signer = open_signer(settings)
     except UsageError:
-        if not _is_standby(settings):  # which may share its settings, and has no use for the key
+        # A standby may share the settings of the primary, and has no use for the key.
+        if not _is_standby(settings):
             raise
         signer = None
     sources = load_sources(settings, signer.certificate if signer else None)
@@ -29,6 +31,7 @@ def open_replicator(settings: Settings) -> Iterator[Replicator]:
 
 
 def reconfigure(replicator: Replicator, settings: Settings) -> None:
+    """Give a running replicator the sources and the signing key of new settings."""
     signer = None if replicator.database.is_standby else open_signer(settings)
     sources = load_sources(settings, signer.certificate if signer else None)
     replicator.configure(sources, settings.node.name, signer)

@@ -30,24 +30,29 @@ class Checker:
     history: History
 
     def verdict(self, transaction: Transaction, is_seed: bool) -> Verdict | Wait:
+        """Judge a transaction, or say what it has to wait for.
+
+        `is_seed` says that it is the first transaction of an empty repository, which nothing can
+        authorize.
+        """
         body = transaction.body
         if body is None or transaction.fault:
             return Verdict(False, f"bad syntax: {transaction.fault}")
         changes = self.changes(transaction)
         if replay := self.replay(transaction.submission):
             return Verdict(False, replay, changes=changes)
-        if on_trust := self._taken_on_trust(transaction, changes, is_seed):
+        if on_trust := self._verdict_without_check(transaction, changes, is_seed):
             return on_trust
         time = self.history.time_of(transaction.envelope.label)
         if refusal := self._refusal_of_text(transaction, body, time):
             return Verdict(False, refusal.reason, changes=changes)
-        past = self._past(transaction.dependencies, time)
+        past = self._past_as_claimed(transaction.dependencies, time)
         if isinstance(past, Wait):
             return past
         if isinstance(past, Refused):
             return Verdict(False, past.reason, changes=changes)
 
-        # The claim only lowers what is shown. The rules never see it.
+        # The claimed integrity only lowers what is shown. The rules never see it.
         at_most = transaction.envelope.claimed_integrity
         if past.stand_ins:  # §7.5
             at_most = lowest(at_most, Integrity.NO_AUTH)
@@ -58,6 +63,7 @@ class Checker:
         return replace(verdict, dependencies=transaction.dependencies)
 
     def changes(self, transaction: Transaction) -> list[Change]:
+        """Return what each of the transaction's objects would add, modify or delete."""
         return changes_of(transaction.records, Past(self.source.name, {self.source.name: self.own}))
 
     def past_of(self, others: Mapping[str, View], own: View | None = None) -> Past:
@@ -69,6 +75,7 @@ class Checker:
     def authorized(
         self, past: Past, changes: Sequence[Change], credentials: Credentials, at_most: Integrity
     ) -> Verdict:
+        """Judge changes by the source's rule set. One refused change fails them all."""
         findings = authorize(self.source.settings.authorization, past, changes, credentials)
         for change, finding in zip(changes, findings, strict=True):
             if isinstance(finding, Refused):
@@ -77,25 +84,25 @@ class Checker:
         return Verdict(True, _summary(changes, findings), at_most, changes, findings)
 
     def replay(self, submission: bytes | None) -> str | None:
+        """Return the reason for refusal if an earlier transaction has carried this text."""
         first = self.history.carriers.get(submission or b"")
         return f"it replays the submitted text of {self.source.name} {first}" if first else None
 
-    def _taken_on_trust(
+    def _verdict_without_check(
         self, transaction: Transaction, changes: Sequence[Change], is_seed: bool
     ) -> Verdict | None:
-        """Return the verdict on a transaction that is spared the check, if it is."""
+        """Return the verdict on a transaction that is taken on trust, or None if it is not."""
         envelope, rechecks = transaction.envelope, self.source.rechecks
         claimed = envelope.claimed_integrity
         if is_seed:
             return Verdict(True, "it seeds an empty repository", claimed, changes, as_claimed=True)
-        if vouched := self.source.vouching(
-            envelope, self.history.time_of(envelope.label)
-        ):  # step 5
-            found = vouched.integrity or claimed
-            reason = f"the trusted {vouched.repository} has found it {found}"
-            if found is Integrity.AUTH_FAILED:
+        countersignature = self.source.vouching(envelope, self.history.time_of(envelope.label))
+        if countersignature:  # step 5
+            stated = countersignature.integrity or claimed
+            reason = f"the trusted {countersignature.repository} has found it {stated}"
+            if stated is Integrity.AUTH_FAILED:
                 return Verdict(False, reason, changes=changes)
-            integrity = lowest(found, claimed)
+            integrity = lowest(stated, claimed)
         elif not rechecks:
             reason, integrity = "the repository is trusted, so nothing was checked", claimed
         else:
@@ -112,11 +119,15 @@ class Checker:
     def _refusal_of_text(
         self, transaction: Transaction, body: Body, time: datetime
     ) -> Refused | None:
-        if taken := next(filter(self.own.get, transaction.new_handles), None):
-            return Refused(f"override-objects assigns the handle of the existing {taken}")
+        for handle in transaction.new_handles:
+            if self.own.get(handle):
+                return Refused(f"override-objects assigns the handle of the existing {handle}")
         return fault_of_text(body, time) if body.objects else None
 
-    def _past(self, claims: Sequence[Dependency], time: datetime) -> Past | Wait | Refused:
+    def _past_as_claimed(
+        self, claims: Sequence[Dependency], time: datetime
+    ) -> Past | Wait | Refused:
+        """Return the repositories at the claimed numbers, or why they cannot be used."""
         for claim in claims:
             if refusal := self._refusal_of_claim(claim):
                 return refusal
@@ -138,7 +149,8 @@ class Checker:
         name = self.source.name
         if not self.source.may_depend_on(claim.source):
             return Refused(f"it depends on {claim.source}, which sources.{name}.depends_on lacks")
-        if claim.sequence < (last := self.history.last_dependency(claim.source)):
+        last = self.history.last_dependency(claim.source)
+        if claim.sequence < last:
             return Refused(
                 f"its dependency goes back to {claim.source} {claim.sequence}, after {name} has "
                 f"depended on {claim.source} {last}"
@@ -147,9 +159,10 @@ class Checker:
 
 
 def _summary(changes: Sequence[Change], findings: Sequence[Finding]) -> str:
+    """Return the reason for a passed transaction: what it changes, and who has allowed that."""
     allowed = [finding for finding in findings if isinstance(finding, Allowed)]
-    maintainers = dict.fromkeys(grant.maintainer for each in allowed for grant in each.grants)
-    notes = [each.note for each in allowed if each.note]
+    maintainers = dict.fromkeys(grant.maintainer for finding in allowed for grant in finding.grants)
+    notes = [finding.note for finding in allowed if finding.note]
     parts = [f"allowed by {some(maintainers, ', ')}"] if maintainers else []
     what = some(changes, ", ", most=2) or "no object of a known class"
     return "; ".join([what, *parts, *notes[:1]])

@@ -1,6 +1,7 @@
 """Takes what peers send through the steps of RFC 2769 §7.3. It blocks, and knows no sockets.
 
-Every method can be called again after an outage: what was committed is then seen as a copy.
+Every method can be called again after a database outage. A transaction that was already committed
+is then recognised as a copy.
 """
 
 import logging
@@ -36,47 +37,57 @@ BATCH_COUNT = 500
 BATCH_BYTES = 8 << 20
 HEARTBEAT_CLOCK_SKEW = timedelta(seconds=30)
 
-# A heartbeat comes back if it is to be passed on; a FramingError if the connection is to be closed.
+# What became of one message. A Heartbeat means that it is new and is to be passed on.
+# A FramingError means that the connection is to be closed. None calls for no action.
 Receipt = Genuine | Dropped | Heartbeat | FramingError | None
 
 
 class Replicator:
+    """Admits, holds and applies the transactions of all configured sources."""
+
     def __init__(
         self, database: Database, open_signer: Callable[[], Signer | None] = lambda: None
     ) -> None:
-        """`open_signer` gives the key that the settings name at the time of the call."""
+        """Start with no sources; `configure` adds them.
+
+        `open_signer` returns the signing key that the settings name at the time of the call.
+        """
         self.database = database
         self.token = presence.new_token()
         self.sources: BySource[Source] = BySource({})
         self.name = ""
         self.signer: Signer | None = None
         self._open_signer = open_signer
-        self._stride: defaultdict[str, int] = defaultdict(lambda: BATCH_COUNT)
+        self._batch_size: defaultdict[str, int] = defaultdict(lambda: BATCH_COUNT)
 
     def configure(self, configured: Mapping[str, Source], name: str, signer: Signer | None) -> None:
-        """At the start, and again when the settings change. If it raises, nothing has changed."""
+        """Set the sources, the node's name and its signing key.
+
+        Call it at the start, and again when the settings change. If it raises, nothing has changed.
+        """
         with self.database.writing() as connection:
-            keys = {} if self.database.is_standby else enrol(connection, configured)
+            trackers = {} if self.database.is_standby else enrol(connection, configured)
             states = sources.read_all(connection)
-            for each in keys:
-                if states[each].is_local and not configured[each].settings.gateway:
+            for source_name in trackers:
+                if states[source_name].is_local and not configured[source_name].settings.gateway:
                     raise UsageError(
-                        f"sources.{each}: what we have of it came from a dump, under numbers of "
-                        "our own; import the repository's snapshot with --replace"
+                        f"sources.{source_name}: what we have of it came from a dump, under "
+                        "numbers of our own; import the repository's snapshot with --replace"
                     )
-        for found in keys.values():
-            found.report()
-        self.ids = {each: state.id for each, state in states.items()}
+        for tracker in trackers.values():
+            tracker.report()
+        self.ids = {source_name: state.id for source_name, state in states.items()}
         self.sources, self.name, self.signer = BySource(configured, self.sources), name, signer
 
     def review_keys(self) -> None:
-        """End hold-downs, follow the root repository, and take up a key that was rolled to."""
+        """End hold-downs, follow the root repository's key lists, and take up a new signing key."""
         now, reviewed = datetime.now(UTC), []
         with self.database.writing() as connection:
             states = sources.read_all(connection)
             for name, source in sorted(self.sources.items()):
                 if source.is_replicated:
-                    reviewed.append(keys := KeyTracker(connection, source, states[name], now))
+                    keys = KeyTracker(connection, source, states[name], now)
+                    reviewed.append(keys)
                     keys.review()
                     if source.settings.authoritative:
                         with suppress(SigningError):
@@ -85,72 +96,73 @@ class Replicator:
             keys.report()
 
     def signer_for(self, keys: KeyTracker) -> Signer:
-        """The key to issue transactions with. `keys roll` changes it under a running node."""
+        """Return the key to sign our transactions with, or raise SigningError if none is trusted.
 
-        def counts(signer: Signer | None) -> TypeGuard[Signer]:
-            trusted = (each.fingerprint for each in keys.point.trusted)
-            return signer is not None and signer.certificate.fingerprint in trusted
+        `keys roll` changes the key while the node runs. So if the present key is no longer trusted,
+        the settings are read again.
+        """
 
-        if counts(self.signer):
+        def is_trusted(signer: Signer | None) -> TypeGuard[Signer]:
+            fingerprints = (key.fingerprint for key in keys.point.trusted)
+            return signer is not None and signer.certificate.fingerprint in fingerprints
+
+        if is_trusted(self.signer):
             return self.signer
         with suppress(IrrmirrorError):
-            if counts(successor := self._open_signer()):
+            successor = self._open_signer()
+            if is_trusted(successor):
                 logger.info("signing with the key %s", successor.certificate.fingerprint)
                 self.signer = successor
                 return successor
         raise SigningError("node.signing_key is revoked or distrusted; see `irrmirror keys list`")
 
     def survey(self) -> dict[str, Progress]:
+        """Read from the database what each source has and lacks."""
         with self.database.writing() as connection:
             return survey(connection, self.sources)
 
     def receive(self, messages: Sequence[Transmission | Heartbeat | None]) -> list[Receipt]:
-        """Deal with as many of `messages` as make one batch, and return a receipt for each."""
-        receipts: list[Receipt] = []
-        arrivals: defaultdict[str, dict[int, Envelope]] = defaultdict(dict)
-        size = 0
-        for index, message in enumerate(messages[:BATCH_COUNT]):
-            if not isinstance(message, Transmission):
-                receipts.append(message if message and self._is_news(message) else None)
-                continue
-            try:
-                text = transfer.decode(message)
-            except FramingError as error:
-                return self._with_arrivals([*receipts, error], arrivals)
-            opened = self._open(text)
-            if isinstance(opened, Envelope):
-                arrivals[opened.label.source][index] = opened
-            receipts.append(None if isinstance(opened, Envelope) else opened)
-            if (size := size + len(text)) >= BATCH_BYTES:
-                break
-        return self._with_arrivals(receipts, arrivals)
+        """Process as many of `messages` as make one batch, and return a receipt for each of those.
+
+        None stands for a message that is to be skipped.
+        """
+        receipts, envelopes_by_source = self._unpack_batch(messages)
+        for name, envelopes in envelopes_by_source.items():
+            for place, receipt in self._apply_or_hold(name, envelopes).items():
+                receipts[place] = receipt
+        return receipts
 
     def advance(self, name: str) -> bool:
         """Process a batch of a source's held transactions. Returns whether anything changed."""
         try:
-            return self._advance(name, self._stride[name])
+            return self._process_held(name, self._batch_size[name])
         except TemporaryError:
             raise
         except Exception:
             logger.exception("%s: a batch failed; taking one transaction at a time", name)
         try:
-            return self._advance(name, 1)
+            return self._process_held(name, 1)
         except TemporaryError:
             raise
-        except Exception as error:  # B.5: better to stall than to guess
+        except Exception as error:  # RFC 2769 B.5: it is better to halt than to guess
             with self.database.writing() as connection:
                 reason = f"irrmirror itself failed on it: {printable(repr(error))[:300]}"
                 sources.change(connection, self.ids[name], halted=reason)
             return True
 
     def settle(self) -> None:
-        """Process all that can be, for a command that runs without the service."""
+        """Process held transactions until none can move, for a command without the service."""
         self.review_keys()
-        while any(self.advance(name) for name, each in self.survey().items() if each.next_is_held):
-            continue
+        while True:
+            ready = [name for name, progress in self.survey().items() if progress.next_is_held]
+            if not any(self.advance(name) for name in ready):
+                return
 
     def resume(self, name: str, skip: bool) -> int:
-        """Lift a halt, to judge the transaction again or to pass over it. Returns its number."""
+        """Judge again, or skip, the transaction at which a source is halted or waiting.
+
+        Returns the sequence number of that transaction.
+        """
         with self.database.writing() as connection:
             sources.lock(connection, self.ids[name])
             writer = self.writer(connection, name)
@@ -166,11 +178,48 @@ class Replicator:
         return writer.before.sequence + 1
 
     def note_unobtainable(self, name: str, sequence: int) -> None:
+        """Record that no peer has this transaction, so the source needs a newer snapshot."""
         with self.database.writing() as connection:
             sources.change(connection, self.ids[name], unobtainable=sequence)
 
-    def _is_news(self, heartbeat: Heartbeat) -> bool:
-        """§7.3.2. Anyone can forge one, and one from the future would silence the real ones."""
+    def _unpack_batch(
+        self, messages: Sequence[Transmission | Heartbeat | None]
+    ) -> tuple[list[Receipt], Mapping[str, Mapping[int, Envelope]]]:
+        """Record heartbeats and open transactions, until the batch is full or bad gzip ends it.
+
+        Returns a receipt for each message that was taken, and each source's envelopes by their
+        place in the batch. The receipt in an envelope's place is None for now.
+        """
+        receipts: list[Receipt] = []
+        envelopes_by_source: defaultdict[str, dict[int, Envelope]] = defaultdict(dict)
+        size = 0
+        for place, message in enumerate(messages[:BATCH_COUNT]):
+            if not isinstance(message, Transmission):
+                is_new_heartbeat = message is not None and self._record_heartbeat(message)
+                receipts.append(message if is_new_heartbeat else None)
+                continue
+            try:
+                text = transfer.decode(message)
+            except FramingError as error:
+                receipts.append(error)
+                break
+            opened = self._open_envelope(text)
+            if isinstance(opened, Envelope):
+                envelopes_by_source[opened.label.source][place] = opened
+                receipts.append(None)
+            else:
+                receipts.append(opened)
+            size += len(text)
+            if size >= BATCH_BYTES:
+                break
+        return receipts, envelopes_by_source
+
+    def _record_heartbeat(self, heartbeat: Heartbeat) -> bool:
+        """Store a heartbeat if it is newer than the last one (§7.3.2). Returns whether it was.
+
+        Anyone can forge a heartbeat. One from the future is ignored, because the real ones would
+        all look older than it.
+        """
         limit = datetime.now(UTC) + HEARTBEAT_CLOCK_SKEW
         source = self.sources.get(heartbeat.source)
         if not (source and source.is_replicated) or heartbeat.timestamp > limit:
@@ -178,11 +227,12 @@ class Replicator:
         with self.database.writing() as connection:
             return sources.record_heartbeat(connection, heartbeat)
 
-    def _open(self, text: bytes) -> Envelope | Dropped:
+    def _open_envelope(self, text: bytes) -> Envelope | Dropped:
         try:
             envelope = open_envelope(text)
         except RpslError as error:
-            if (name := claimed_source(text)) in self.sources:
+            name = claimed_source(text)
+            if name in self.sources:
                 with self.database.writing() as connection:
                     sources.count_arrivals(connection, self.ids[name], dropped=1, signed=0)
             return Dropped(f"an unreadable transaction: {error}")
@@ -190,64 +240,72 @@ class Replicator:
             return Dropped(f"{envelope.label}: that is not a configured source", suspect=False)
         return envelope
 
-    def _with_arrivals(
-        self, receipts: list[Receipt], arrivals: Mapping[str, Mapping[int, Envelope]]
-    ) -> list[Receipt]:
-        for name, envelopes in arrivals.items():
-            try:
-                results = self._take_in(name, envelopes, at_once=True)
-            except TemporaryError:
-                raise
-            except Exception:  # held, they go through `advance`, which finds the one at fault
-                results = self._take_in(name, envelopes, at_once=False)
-            for place, receipt in results.items():
-                receipts[place] = receipt
-        return receipts
+    def _apply_or_hold(self, name: str, envelopes: Mapping[int, Envelope]) -> Mapping[int, Receipt]:
+        """Take in one source's share of a batch. If applying it fails, only hold it."""
+        try:
+            return self._take_in(name, envelopes, may_apply=True)
+        except TemporaryError:
+            raise
+        except Exception:
+            # Once they are held, they go through `advance`, which finds the one at fault.
+            return self._take_in(name, envelopes, may_apply=False)
 
     def _take_in(
-        self, name: str, envelopes: Mapping[int, Envelope], at_once: bool
+        self, name: str, envelopes: Mapping[int, Envelope], may_apply: bool
     ) -> Mapping[int, Receipt]:
+        """Admit transactions, apply those next in line and hold the rest, all in one commit."""
         source, source_id = self.sources[name], self.ids[name]
         receipts: dict[int, Receipt] = {}
         writers = []
         with self.database.writing() as connection:
             # Holding needs no lock, so a long import into one source delays no other.
-            is_writer = at_once and sources.try_lock(connection, source_id)
+            has_lock = may_apply and sources.try_lock(connection, source_id)
             while True:
-                writers.append(writer := self.writer(connection, name))
-                if source.is_replicated and writer.keys.point.is_deleted:
-                    writer.keys.review()
-                found = admit(connection, source, writer.before, writer.keys.point, envelopes)
-                receipts |= found.receipts
-                run = _run_after(writer.sequence, found.admitted)
-                if run and is_writer and not writer.before.halted:
-                    writer.process(run)
-                    self.flush(connection, writer)
+                writer = self.writer(connection, name)
+                writers.append(writer)
+                admission = _admit_with_current_keys(connection, source, writer, envelopes)
+                receipts |= admission.receipts
+                next_in_line = _unbroken_run_after(writer.sequence, admission.admitted)
+                if has_lock:
+                    self._apply_unless_halted(connection, writer, next_in_line)
                 if not (writer.entries and writer.keys.events):
                     break
-                # The keys have changed in mid-batch, and what follows is judged by the new ones.
-                envelopes = {
-                    p: e for p, e in envelopes.items() if e.label.sequence > writer.sequence
-                }
-                for fork in found.forks:
-                    writer.keys.heed_revocations(fork)
+                # The keys have changed in mid-batch, so the rest is admitted again by the new ones.
+                envelopes = _envelopes_after(writer.sequence, envelopes)
+                _apply_revocations(writer, admission.forks)
             dropped = sum(isinstance(receipt, Dropped) for receipt in receipts.values())
-            early = self._hold(connection, writer, found, dropped)
-        for each in writers:
-            each.report()
-        if early and not run:
+            early = self._hold(connection, writer, admission, dropped)
+        for committed_writer in writers:
+            committed_writer.report()
+        if early and not next_in_line:
             logger.info("%s held: it has come before its turn", early[0].envelope.label)
         return receipts
 
+    def _apply_unless_halted(
+        self, connection: Connection, writer: Writer, next_in_line: Sequence[Signed]
+    ) -> None:
+        if next_in_line and not writer.before.halted:
+            writer.process(next_in_line)
+            self.flush(connection, writer)
+
     def _hold(
-        self, connection: Connection, writer: Writer, found: Admission, dropped: int
+        self, connection: Connection, writer: Writer, admission: Admission, dropped: int
     ) -> list[Signed]:
+        """Store the transactions that the writer has not reached, and count the `dropped` ones.
+
+        Returns those that are now held. Those signed by a key in its hold-down are stored apart,
+        and are not returned.
+        """
         settings, source_id = self.sources[writer.before.name].settings, writer.before.id
         limits = settings.max_held, settings.max_held_megabytes << 20
-        done = writer.dropped or writer.sequence
-        early = [each for sequence, each in found.admitted.items() if sequence > done]
+        last_done = writer.dropped or writer.sequence
+        early = [
+            arrival for sequence, arrival in admission.admitted.items() if sequence > last_done
+        ]
         pending = [
-            each for each in found.unvouched if each.envelope.label.sequence > writer.sequence
+            arrival
+            for arrival in admission.unvouched
+            if arrival.envelope.label.sequence > writer.sequence
         ]
         if early:
             held.add(connection, source_id, early)
@@ -255,26 +313,26 @@ class Replicator:
         if pending:
             unvouched.add(connection, source_id, pending, *limits)
         if dropped or early:
-            sources.count_arrivals(connection, source_id, dropped, max(found.admitted, default=0))
-        # RFC 5011 §2.1: a revocation does not wait for its turn, which a thief could deny it.
-        for arrival in (*early, *pending, *found.forks):
-            writer.keys.heed_revocations(arrival)
+            highest_signed = max(admission.admitted, default=0)
+            sources.count_arrivals(connection, source_id, dropped, highest_signed)
+        _apply_revocations(writer, [*early, *pending, *admission.forks])
         return early
 
-    def _advance(self, name: str, count: int) -> bool:
+    def _process_held(self, name: str, count: int) -> bool:
+        """Process up to `count` held transactions. Returns whether anything changed."""
         with self.database.writing() as connection:
             if not sources.try_lock(connection, self.ids[name]):
                 return False
             writer = self.writer(connection, name)
             if writer.before.halted:
                 return False
-            writer.process(
-                self._next_held(connection, writer, 1 if writer.before.waiting else count)
-            )
+            if writer.before.waiting:
+                count = 1
+            writer.process(self._next_held(connection, writer, count))
             self.flush(connection, writer)
         writer.report()
         # Two sources that wait for each other in turn must not each read far ahead every time.
-        self._stride[name] = min(2 * len(writer.entries) + 2, BATCH_COUNT)
+        self._batch_size[name] = min(2 * len(writer.entries) + 2, BATCH_COUNT)
         waiting = writer.wait.reason if writer.wait else None
         return (
             bool(writer.entries or writer.halted or writer.dropped)
@@ -282,17 +340,18 @@ class Replicator:
         )
 
     def writer(self, connection: Connection, name: str) -> Writer:
+        """Return a writer for one source. Take the source's lock before writing with it."""
         now = datetime.now(UTC)
         return Writer(connection, self.sources[name], self.sources, self._countersign, now)
 
     def _countersign(self, text: bytes, integrity: Integrity) -> bytes:
-        return (
-            repository_signature(text, self.name, integrity, self.signer.sign)
-            if self.signer
-            else b""
-        )
+        """Return our repository-signature for `text`, or nothing if this node has no key."""
+        if self.signer is None:
+            return b""
+        return repository_signature(text, self.name, integrity, self.signer.sign)
 
     def flush(self, connection: Connection, writer: Writer) -> None:
+        """Store a writer's batch, and tell other processes if the log has grown."""
         writer.flush()
         if writer.entries:
             presence.announce(connection, self.token)
@@ -300,10 +359,37 @@ class Replicator:
     @staticmethod
     def _next_held(connection: Connection, writer: Writer, count: int) -> list[Signed]:
         page = held.page(connection, writer.before.id, writer.sequence + 1, count, BATCH_BYTES)
-        return _run_after(writer.sequence, page)
+        return _unbroken_run_after(writer.sequence, page)
 
 
-def _run_after(sequence: int, arrivals: Mapping[int, Signed]) -> list[Signed]:
+def _admit_with_current_keys(
+    connection: Connection, source: Source, writer: Writer, envelopes: Mapping[int, Envelope]
+) -> Admission:
+    # A repository that has no key of its own left may have new ones in the root repository.
+    if source.is_replicated and writer.keys.point.is_deleted:
+        writer.keys.review()
+    return admit(connection, source, writer.before, writer.keys.point, envelopes)
+
+
+def _apply_revocations(writer: Writer, arrivals: Sequence[Signed]) -> None:
+    """Apply the key revocations in transactions that cannot be applied now (RFC 5011 §2.1).
+
+    If a revocation had to wait for its turn, whoever stole the key could block it.
+    """
+    for arrival in arrivals:
+        writer.keys.heed_revocations(arrival)
+
+
+def _envelopes_after(sequence: int, envelopes: Mapping[int, Envelope]) -> dict[int, Envelope]:
+    return {
+        place: envelope
+        for place, envelope in envelopes.items()
+        if envelope.label.sequence > sequence
+    }
+
+
+def _unbroken_run_after(sequence: int, arrivals: Mapping[int, Signed]) -> list[Signed]:
+    """Return the transactions that follow `sequence`, in order, up to the first gap."""
     run: list[Signed] = []
     while following := arrivals.get(sequence + len(run) + 1):
         run.append(following)

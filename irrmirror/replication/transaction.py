@@ -19,29 +19,33 @@ from irrmirror.wire.envelope import Envelope, text_digest
 
 @dataclass
 class Transaction:
+    """A parsed transaction: its envelope, and the objects in it or the fault that it has."""
+
     envelope: Envelope
     body: Body | None = None
     fault: str | None = None  # why it cannot be applied, whoever signed it
     records: list[Record] = field(default_factory=list)
     new_handles: list[ObjectId] = field(default_factory=list)
     ignored: list[str] = field(default_factory=list)  # unknown classes
-    # Of what the submitter signed, so that no repackaging of the signatures hides a replay.
+    # A digest of the text that the submitter signed. It leaves the signatures out, so that a replay
+    # is recognised however they are repackaged.
     submission: bytes | None = None
 
     @property
     def dependencies(self) -> list[Dependency]:
-        """Its claims about other repositories."""
+        """Its `auth-dependency` claims, except any that names its own repository."""
         claims = self.body.dependencies if self.body else ()
         return [claim for claim in claims if claim.source != self.envelope.label.source]
 
 
 def read_transaction(envelope: Envelope, strict: bool) -> Transaction:
+    """Parse the body of a transaction. Bad syntax is not raised, but returned in `fault`."""
     transaction = Transaction(envelope)
     try:
         transaction.body = body = read_body(envelope.body)
         if body.objects:
             transaction.submission = text_digest(body.signed_text)
-        objects, renamed = _overridden(body)
+        objects, renamed = _objects_with_overrides(body)
         source = envelope.label.source
         transaction.records, transaction.ignored = read_objects(objects, source, strict)
         transaction.new_handles = [read_record(obj, source).id for obj in renamed]
@@ -50,7 +54,7 @@ def read_transaction(envelope: Envelope, strict: bool) -> Transaction:
     return transaction
 
 
-def _overridden(body: Body) -> tuple[list[RpslObject], list[RpslObject]]:
+def _objects_with_overrides(body: Body) -> tuple[list[RpslObject], list[RpslObject]]:
     try:
         return with_overrides(body.objects, body.overrides)
     except RpslError as error:
@@ -60,15 +64,16 @@ def _overridden(body: Body) -> tuple[list[RpslObject], list[RpslObject]]:
 def read_objects(
     objects: Sequence[RpslObject], source: str, strict: bool
 ) -> tuple[list[Record], list[str]]:
-    """The records, and the unknown classes that lenient syntax passes over."""
+    """Return the objects as records, and the unknown classes that lenient syntax passes over."""
     records, ignored = [], []
     for number, obj in enumerate(objects, 1):
         try:
-            checked = strict and "delete" not in obj  # or a malformed object could never be removed
-            if checked and obj.class_name:
+            # A deletion is not checked strictly, or a malformed object could never be removed.
+            is_strict = strict and "delete" not in obj
+            if is_strict and obj.class_name:
                 check_strictly(obj)
             records.append(read_record(obj, source))
-            if checked:
+            if is_strict:
                 _check_key_cert(records[-1])
         except RpslError as error:
             if strict or not isinstance(error, UnknownClassError):
@@ -84,7 +89,7 @@ def _title(obj: RpslObject) -> str:
 
 
 def _check_key_cert(record: Record) -> None:
-    """RFC 2726 §2.1: the key has to be the one that the name says."""
+    """Refuse a key-cert that holds another key than its name says (RFC 2726 §2.1)."""
     if record.obj.class_name == "key-cert" and record.key.startswith("PGPKEY-"):
         try:
             name = read_certificate(record.obj.block("certif")).name

@@ -16,25 +16,30 @@ from irrmirror.wire.body import Dependency
 
 @dataclass(frozen=True, slots=True)
 class Verdict:
+    """Whether a transaction has passed the re-check, why, and what it changes."""
+
     passed: bool
     reason: str
     integrity: Integrity = Integrity.AUTH_FAILED  # before any lowering by single changes
     changes: Sequence[Change] = ()
     findings: Sequence[Finding] = ()  # one for each change, if the rules were consulted
-    dependencies: Sequence[Dependency] = ()  # those that it has taken up, which bind later ones
-    as_claimed: bool = False  # the repository's word is taken for all, as a snapshot's is
+    dependencies: Sequence[Dependency] = ()  # the accepted ones; later ones may not go back
+    as_claimed: bool = False  # nothing was checked: the repository is believed, as for a snapshot
 
     def outcome(self, on_failure: str) -> Outcome:
+        """Return whether the transaction is applied, marked or rejected under this setting."""
         if self.passed:
             return Outcome.APPLIED
         return Outcome.MARKED if on_failure == "mark" and self.changes else Outcome.REJECTED
 
     def integrity_of(self, index: int) -> Integrity:
+        """Return one change's integrity: the lowest of the verdict, the rules and the object."""
         finding = self.findings[index] if self.findings else None
-        found = finding.integrity if isinstance(finding, Allowed) else self.integrity
-        return lowest(self.integrity, found, self.changes[index].record.integrity)
+        by_rules = finding.integrity if isinstance(finding, Allowed) else self.integrity
+        return lowest(self.integrity, by_rules, self.changes[index].record.integrity)
 
     def standing_of(self, index: int) -> Standing | None:
+        """Return what later verdicts must know of one change's version, beyond its integrity."""
         if not self.passed:
             return Standing.MARKED
         change = self.changes[index]
@@ -49,23 +54,33 @@ class Verdict:
 
     @property
     def maintainers(self) -> list[str]:
-        allowed = (each for each in self.findings if isinstance(each, Allowed))
-        return list(dict.fromkeys(grant.maintainer for each in allowed for grant in each.grants))
+        """The maintainers that have allowed its changes, each named once."""
+        allowed = (finding for finding in self.findings if isinstance(finding, Allowed))
+        names = (grant.maintainer for finding in allowed for grant in finding.grants)
+        return list(dict.fromkeys(names))
 
     @property
     def overall_integrity(self) -> Integrity:
-        allowed = (each.integrity for each in self.findings if isinstance(each, Allowed))
+        """The lowest integrity of the transaction and of the findings on its changes."""
+        allowed = (finding.integrity for finding in self.findings if isinstance(finding, Allowed))
         return lowest(self.integrity, *allowed)
 
     @property
     def countersigned_integrity(self) -> Integrity:
-        """Those who trust us take `auth-failed` for a failure, so a mere claim must not say it."""
+        """The integrity that we state in our countersignature.
+
+        Nodes that trust us take `auth-failed` to mean that the transaction has failed. So we say
+        `legacy` if it has passed and only the repository's claim says `auth-failed`.
+        """
         integrity = self.overall_integrity
         return Integrity.LEGACY if self.passed and integrity is Integrity.AUTH_FAILED else integrity
 
 
 def details(transaction: Transaction, verdict: Verdict) -> dict[str, Any]:
-    """What `explain` shows. It is stored as JSON, so keys may be added but never changed."""
+    """Return the details of a verdict that `explain` shows.
+
+    They are stored as JSON, so keys may be added but never changed.
+    """
     changes = [
         {
             "operation": change.operation.value,
@@ -81,8 +96,12 @@ def details(transaction: Transaction, verdict: Verdict) -> dict[str, Any]:
     return {
         "changes": changes,
         "dependencies": [
-            {"source": c.source, "sequence": c.sequence, "timestamp": format_iso(c.timestamp)}
-            for c in claims
+            {
+                "source": claim.source,
+                "sequence": claim.sequence,
+                "timestamp": format_iso(claim.timestamp),
+            }
+            for claim in claims
         ],
         "ignored_classes": sorted(set(transaction.ignored))[:20],
     }

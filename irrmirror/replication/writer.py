@@ -8,6 +8,7 @@ from datetime import datetime
 from functools import cached_property
 from operator import itemgetter
 
+from irrmirror.authorization.changes import Change
 from irrmirror.authorization.overlay import Overlay
 from irrmirror.key_tracking.tracker import KeyTracker
 from irrmirror.replication.admission import origin_signer
@@ -50,7 +51,11 @@ Countersigner = Callable[[bytes, Integrity], bytes]
 
 
 class Writer:
-    """Lives for one database transaction, in which the caller holds the source's lock."""
+    """Judges a source's next transactions, collects the results in memory, and stores them.
+
+    Call `process` (or `record` or `skip`), then `flush`, and after the commit `report`. A writer
+    lives for one database transaction, in which the caller holds the source's lock.
+    """
 
     def __init__(
         self,
@@ -68,15 +73,18 @@ class Writer:
         self.before = before or sources.read(connection, source.name)
         self.keys = KeyTracker(connection, source, self.before, now)
         self.entries: list[Entry] = []
-        self.halted: str | None = None
+        # Why `process` has stopped early, if it has.
+        self.halted: str | None = None  # the reason why the next transaction has failed
         self.wait: Wait | None = None
-        self.dropped: int | None = None  # the next in line, if its signature fails in its turn
-        self._objects = self.before.objects
+        self.dropped: int | None = None  # its sequence number, if its signature no longer holds
+        self._object_count = self.before.objects
         self._serial = self.before.serial
         self.versions: list[NewVersion] = []
-        self._claims: list[tuple[int, Dependency]] = []
-        self._is_shown: dict[ObjectId, bool] = {}  # kept only where there are marked versions
+        self._dependency_claims: list[tuple[int, Dependency]] = []
+        # Whether queries show an object. It is kept only for a source with marked versions.
+        self._is_shown: dict[ObjectId, bool] = {}
         state = self.before
+        # The last writer's cache of objects is good only if the source has not changed since.
         identity = state.id, state.base_serial, state.sequence, state.serial
         memory = None if before else source.remembered_objects.pop(identity, None)
         self.stored = StoredView(connection, state, state.sequence, memory)
@@ -88,17 +96,21 @@ class Writer:
 
     @property
     def sequence(self) -> int:
+        """The sequence number of the last transaction, including those not yet stored."""
         return self.view.sequence
 
     @property
     def is_empty(self) -> bool:
-        return self.sequence == 0 and self._objects == 0
+        """Whether the source has no transactions and no objects yet."""
+        return self.sequence == 0 and self._object_count == 0
 
     @property
     def unwritten_keys(self) -> list[str]:
+        """The primary keys of the objects that this batch has changed so far."""
         return [version.record.key for version in self.versions]
 
     def prefetch(self, records: list[Record], digests: list[bytes]) -> None:
+        """Read ahead what verdicts will need: related objects, and earlier uses of these texts."""
         rule_set = self._source.settings.authorization
         self.stored.prefetch(
             records, self.keys.objects, self._source.rechecks, parents=rule_set == "rfc2725"
@@ -107,30 +119,16 @@ class Writer:
         self.history.carriers |= summaries.carriers(connection, state.id, digests, state.sequence)
 
     def is_ahead_of_the_clock(self, time: datetime | None) -> bool:
+        """Return whether `time` is further in the future than a clock may be wrong."""
         return time is not None and time > self.now + MOST_AHEAD_OF_CLOCK
 
     def process(self, arrivals: Sequence[Signed]) -> None:
         """Judge and record the transactions next in line, until one has to wait or halts."""
-        strict = self._source.settings.syntax == "strict"
-        transactions = [read_transaction(each.envelope, strict) for each in arrivals]
-        records = [record for each in transactions for record in each.records]
-        self.prefetch(records, [each.submission for each in transactions if each.submission])
+        transactions = self._parse_and_prefetch(arrivals)
         for arrival, transaction in zip(arrivals, transactions, strict=True):
-            if arrival.signer and not self.keys.point.signs(arrival.signer, self.sequence + 1):
-                self.keys.sort_held()  # its key has been revoked since it was admitted
+            if not self._check_key_and_time(arrival):
                 return
-            time = self.history.time_of(arrival.envelope.label)
-            if self.is_ahead_of_the_clock(time):
-                self.wait = Wait(f"it is dated {format_iso(time)}, which is ahead of our clock")
-                self._alarms.ahead_of_the_clock(self.sequence + 1, time)
-                return
-            if not self._is_still_signed(arrival, time):
-                self.dropped = self.sequence + 1
-                return
-            try:
-                verdict = self.checker.verdict(transaction, self.is_empty)
-            except GnupgError as error:
-                verdict = Wait(f"one of its signatures needs gpg: {error}")
+            verdict = self._judge(transaction)
             if isinstance(verdict, Wait):
                 self.wait = verdict
                 return
@@ -141,8 +139,42 @@ class Writer:
                 return
             self.record(transaction, verdict, self.outcome(verdict), arrival.signer)
 
+    def _parse_and_prefetch(self, arrivals: Sequence[Signed]) -> list[Transaction]:
+        strict = self._source.settings.syntax == "strict"
+        transactions = [read_transaction(arrival.envelope, strict) for arrival in arrivals]
+        records = [record for transaction in transactions for record in transaction.records]
+        digests = [transaction.submission for transaction in transactions if transaction.submission]
+        self.prefetch(records, digests)
+        return transactions
+
+    def _check_key_and_time(self, arrival: Signed) -> bool:
+        """Return whether the next transaction may be judged now. If not, drop it or let it wait."""
+        sequence = self.sequence + 1
+        if arrival.signer and not self.keys.point.signs(arrival.signer, sequence):
+            self.keys.sort_held()  # its key has been revoked since it was admitted
+            return False
+        time = self.history.time_of(arrival.envelope.label)
+        if self.is_ahead_of_the_clock(time):
+            self.wait = Wait(f"it is dated {format_iso(time)}, which is ahead of our clock")
+            self._alarms.ahead_of_the_clock(sequence, time)
+            return False
+        if not self._is_still_signed(arrival, time):
+            self.dropped = sequence
+            return False
+        return True
+
+    def _judge(self, transaction: Transaction) -> Verdict | Wait:
+        try:
+            return self.checker.verdict(transaction, self.is_empty)
+        except GnupgError as error:
+            return Wait(f"one of its signatures needs gpg: {error}")
+
     def _is_still_signed(self, arrival: Signed, time: datetime) -> bool:
-        """Admission went by the label, with which an expired key could be brought back to life."""
+        """Return whether the signature also holds at `time`, the transaction's time in the log.
+
+        Admission checked it at the time in the label. With an old label, an expired key would pass
+        that check.
+        """
         envelope, labelled = arrival.envelope, arrival.envelope.label.timestamp
         came_early = arrival.held_since and labelled > arrival.held_since + MOST_AHEAD_OF_CLOCK
         if time == labelled and not came_early:
@@ -168,6 +200,7 @@ class Writer:
         self.record(transaction, skipped, Outcome.SKIPPED, arrival.signer, time)
 
     def outcome(self, verdict: Verdict) -> Outcome:
+        """Return what this source's `on_failure` setting makes of a verdict."""
         return verdict.outcome(self._source.settings.on_failure)
 
     def record(
@@ -180,7 +213,8 @@ class Writer:
     ) -> None:
         """Add a transaction to the batch, and apply it if its outcome says so.
 
-        `signer` is the key that validates the repository's list of keys by it, if any does.
+        `signer` is the fingerprint of the repository's key that has signed it, if that is known.
+        Such a signature also validates the repository's list of keys.
         """
         envelope, label = transaction.envelope, transaction.envelope.label
         sequence, time = label.sequence, time or self.history.time_of(label)
@@ -189,12 +223,14 @@ class Writer:
             self._apply(sequence, verdict)
         self.view.sequence = sequence
         if signer:
-            touches_keys = any(each.obj.class_name in _KEY_CLASSES for each in transaction.records)
+            touches_keys = any(
+                record.obj.class_name in _KEY_CLASSES for record in transaction.records
+            )
             self.keys.after(Signed(envelope, signer), self.view, touches_keys)
         maintainers = verdict.maintainers if verdict.passed else []
         self.view.activity.update(dict.fromkeys(maintainers, time))
         self.history.add(sequence, time, transaction.submission, verdict.dependencies)
-        self._claims += [(sequence, claim) for claim in verdict.dependencies]
+        self._dependency_claims += [(sequence, claim) for claim in verdict.dependencies]
         countersignature = b""
         if self._countersign:
             countersignature = self._countersign(envelope.text, verdict.countersigned_integrity)
@@ -219,40 +255,57 @@ class Writer:
         )
 
     def _apply(self, sequence: int, verdict: Verdict) -> None:
-        """Write one version for each object: what the last of the changes to it leaves."""
+        """Add one version for each object: what the last of the changes to it leaves."""
         last_changes = {change.record.id: index for index, change in enumerate(verdict.changes)}
         self._look_up_what_is_shown(last_changes)
         for object_id, index in sorted(last_changes.items(), key=itemgetter(1)):
-            change, standing = verdict.changes[index], verdict.standing_of(index)
-            was_seen, exists = self.view.get(object_id) is not None, change.after is not None
-            was_shown = self._is_shown.get(object_id, was_seen)
-            if not (was_seen or was_shown or exists) or not self._source.keeps(
-                object_id.class_name
-            ):
+            change = verdict.changes[index]
+            # Queries show marked versions, and verdicts do not see them, so these two can differ.
+            was_in_view = self.view.get(object_id) is not None
+            was_shown = self._is_shown.get(object_id, was_in_view)
+            deletes_nothing = change.after is None and not (was_in_view or was_shown)
+            if deletes_nothing or not self._source.keeps(object_id.class_name):
                 continue
-            integrity = verdict.integrity_of(index)
-            self._serial = self.before.serial_for(sequence, self._serial)
-            self.versions.append(
-                NewVersion(
-                    change.record,
-                    sequence,
-                    self._serial,
-                    index,
-                    integrity,
-                    was_shown,
-                    not exists,
-                    standing,
-                )
-            )
-            self._objects += exists - was_shown
-            if self._has_marked:
-                self._is_shown[object_id] = exists
-            if standing is not Standing.MARKED:
-                is_doubtful = integrity is not Integrity.AUTHORIZED and standing is None
-                after = change.after and replace(
-                    change.after, integrity=integrity, is_doubtful=is_doubtful
-                )
-                self.view.put(change.record, after)
+            version = self._add_version(sequence, verdict, index, was_shown)
+            self._track_what_is_shown(object_id, version)
+            if version.standing is not Standing.MARKED:
+                self._update_view(change, version)
+
+    def _add_version(
+        self, sequence: int, verdict: Verdict, index: int, was_shown: bool
+    ) -> NewVersion:
+        """Add to the batch the version that one change leaves, under the next NRTM serial."""
+        change = verdict.changes[index]
+        self._serial = self.before.serial_for(sequence, self._serial)
+        version = NewVersion(
+            record=change.record,
+            sequence=sequence,
+            serial=self._serial,
+            ordinal=index,
+            integrity=verdict.integrity_of(index),
+            existed=was_shown,
+            deleted=change.after is None,
+            standing=verdict.standing_of(index),
+        )
+        self.versions.append(version)
+        return version
+
+    def _track_what_is_shown(self, object_id: ObjectId, version: NewVersion) -> None:
+        """Keep count of the objects that queries show."""
+        if version.existed and version.deleted:
+            self._object_count -= 1
+        elif not version.existed and not version.deleted:
+            self._object_count += 1
+        if self._has_marked:
+            self._is_shown[object_id] = not version.deleted
+
+    def _update_view(self, change: Change, version: NewVersion) -> None:
+        """Let the verdicts on later transactions see this change."""
+        after = change.after
+        if after is not None:
+            is_doubtful = version.integrity is not Integrity.AUTHORIZED and version.standing is None
+            after = replace(after, integrity=version.integrity, is_doubtful=is_doubtful)
+        self.view.put(change.record, after)
 
     @cached_property
     def _has_marked(self) -> bool:
@@ -264,10 +317,11 @@ class Writer:
     def _look_up_what_is_shown(self, ids: Iterable[ObjectId]) -> None:
         if self._has_marked:
             unknown = [object_id for object_id in ids if object_id not in self._is_shown]
-            found = versions.as_of(self._connection, self.before, unknown, self.before.sequence)
-            self._is_shown |= {object_id: object_id in found for object_id in unknown}
+            shown = versions.as_of(self._connection, self.before, unknown, self.before.sequence)
+            self._is_shown |= {object_id: object_id in shown for object_id in unknown}
 
     def flush(self) -> None:
+        """Write the batch and the source's new state to the database. The caller commits."""
         connection, source_id = self._connection, self.before.id
         awaited = self.wait.awaited if self.wait else None
         state: dict[str, object] = {
@@ -281,16 +335,16 @@ class Writer:
                 bulk.start_empty(connection, source_id)
             log.append(connection, source_id, self.entries)
             versions.append(connection, source_id, self.versions)
-            if self._claims:
-                dependencies.add(connection, source_id, self._claims)
-            self._alarms.wrote(self.entries, has_claims=bool(self._claims))
+            if self._dependency_claims:
+                dependencies.add(connection, source_id, self._dependency_claims)
+            self._alarms.wrote(self.entries, has_claims=bool(self._dependency_claims))
             state |= {
                 "sequence": self.sequence,
                 "timestamp": self.entries[-1].timestamp,
                 "time": self.history.time,
                 "logged_at": self.now,
                 "alive_at": min(self.history.time or self.now, self.now),
-                "objects": self._objects,
+                "objects": self._object_count,
                 "serial": self._serial,
                 "failed": self.before.failed + sum(not entry.passed for entry in self.entries),
             }
@@ -303,10 +357,13 @@ class Writer:
         sources.change(connection, source_id, **state)
 
     def report(self) -> None:
-        """Log what was done, and hand on what was read. Call it once that has been committed."""
+        """Log what was done, and keep the cached objects for the source's next writer.
+
+        Call it once the batch has been committed.
+        """
         name, following = self._source.name, self.sequence + 1
         self.keys.report()
-        memory = self.stored.memory_after((each.record for each in self.versions), self.view)
+        memory = self.stored.memory_after((version.record for version in self.versions), self.view)
         identity = self.before.id, self.before.base_serial, self.sequence, self._serial
         self._source.remembered_objects.clear()
         self._source.remembered_objects[identity] = memory
