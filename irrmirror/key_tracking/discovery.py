@@ -12,20 +12,25 @@ logger = logging.getLogger(__name__)
 
 
 def discover(connection: Connection, settings: Settings) -> list[str]:
-    """Those that it lists with a key. The ones that we follow already keep their places."""
+    """Return the names of the repositories that the root lists with a key, and that we may follow.
+
+    If there are more than `discovery.max_sources`, those that we already follow come first.
+    """
     states = sources.read_all(connection)
     root = states[settings.root or ""]
     view = StoredView(connection, root, root.sequence)
     taken = {"ROOT", *settings.sources.keys() - settings.discovered, *settings.discovery.ignore}
-    taken |= {*settings.query.aliases, *(name for name, each in states.items() if each.is_local)}
+    taken |= {*settings.query.aliases, *(name for name, state in states.items() if state.is_local)}
     names = [key for _, key, *_ in search.texts(connection, root.id, root.sequence, ["repository"])]
-    found = [
+    names.sort(key=lambda name: (name not in settings.discovered, name))
+    usable = [
         name
-        for name in sorted(names, key=lambda each: (each not in settings.discovered, each))
+        for name in names
         if name not in taken and REPOSITORY_NAME.fullmatch(name) and listed_keys(view, name)
     ]
-    if len(found) > (most := settings.discovery.max_sources):
+    most = settings.discovery.max_sources
+    if len(usable) > most:
         logger.warning(
-            "%s lists %d repositories; discovery.max_sources is %d", root.name, len(found), most
+            "%s lists %d repositories; discovery.max_sources is %d", root.name, len(usable), most
         )
-    return sorted(found[:most])
+    return sorted(usable[:most])

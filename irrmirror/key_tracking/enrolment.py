@@ -24,23 +24,27 @@ _RULES = {
 
 
 def enrol(connection: Connection, configured: Mapping[str, Source]) -> dict[str, KeyTracker]:
-    """Returns the keys of those sources that are signed."""
+    """Register the sources in the store, and record the keys and rules of the replicated ones.
+
+    Returns a key tracker for each replicated source.
+    """
     sources.register(connection, configured)
-    states, now, keys = sources.read_all(connection), datetime.now(UTC), {}
+    states, now, trackers = sources.read_all(connection), datetime.now(UTC), {}
     for name, source in sorted(configured.items()):  # in one order, as rows may get locked
         if source.is_replicated:
-            keys[name] = KeyTracker(connection, source, states[name], now)
-            keys[name].configure()
+            trackers[name] = KeyTracker(connection, source, states[name], now)
+            trackers[name].configure()
             known, rules = rules_of_the_past(connection, states[name].id), rules_of(source.settings)
             if rules not in known:
                 notes.write(connection, states[name].id, "rules", {"all": [rules, *known]})
-    return keys
+    return trackers
 
 
 def rules_of(settings: SourceSettings) -> dict[str, Any]:
+    """Return those settings of a source that its verdicts depend on."""
     return settings.model_dump(include=_RULES)
 
 
 def rules_of_the_past(connection: Connection, source_id: int) -> list[dict[str, Any]]:
-    """The latest first."""
+    """Return every set of rules that the source has been configured with, the newest first."""
     return list(notes.read(connection, source_id, "rules").get("all", ()))

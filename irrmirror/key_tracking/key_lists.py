@@ -21,54 +21,68 @@ _KEY_CERT_LINE = re.compile(rb"\n[Kk][Ee][Yy]-[Cc]")
 
 
 def listed_names(repository: RpslObject) -> list[str]:
+    """Return the names of the key-certs in a repository's `repository-cert`, each once."""
     names = filter(None, map(auth.key_name, repository.items("repository-cert")))
     return list(dict.fromkeys(names))
 
 
 def listed_keys(view: View, name: str) -> list[Certificate] | None:
-    """Those in `repository-cert`, or None if the view has no such object to go by."""
-    repository = _vouched_for(view.get(ObjectId("repository", name)))
+    """Return the keys that a repository lists in `repository-cert`.
+
+    Returns None if the view has no `repository` object of that name that we can rely on.
+    """
+    repository = _if_checked(view.get(ObjectId("repository", name)))
     if repository is None:
         return None
-    return list(_keys_named(view, listed_names(repository.obj)[:MAX_LISTED_KEYS], _vouched_for))
+    return list(_keys_named(view, listed_names(repository.obj)[:MAX_LISTED_KEYS], _if_checked))
 
 
 def revoked_in(view: View, anchors: Mapping[str, Anchor]) -> list[Certificate]:
-    """Those of our keys whose key-cert holds their revocation, listed or not."""
-    names = {each.certificate.name for each in anchors.values() if not each.is_revoked}
-    return list(_revoked(_keys_named(view, names, lambda version: version), anchors))
+    """Return the known keys whose key-cert newly holds their revocation, listed or not."""
+    names = {anchor.certificate.name for anchor in anchors.values() if not anchor.is_revoked}
+    return list(_self_revoked(_keys_named(view, names, lambda version: version), anchors))
 
 
 def revoked_by(envelope: Envelope, anchors: Mapping[str, Anchor]) -> list[Certificate]:
-    """A revocation proves itself, so it counts whatever becomes of the transaction around it."""
+    """Return the known keys whose revocation this transaction carries.
+
+    A revocation is signed by the key itself, so it counts even if the transaction is never applied.
+    """
     if _KEY_CERT_LINE.search(envelope.text):
-        names = {each.certificate.name for each in anchors.values()}
+        names = {anchor.certificate.name for anchor in anchors.values()}
         with suppress(RpslError):
             objects = (
                 obj
                 for obj in read_body(envelope.body).objects
                 if obj.class_name == "key-cert" and obj.values("key-cert")[0].upper() in names
             )
-            return list(_revoked(filter(None, map(_key_in, objects)), anchors))
+            return list(_self_revoked(filter(None, map(_key_in, objects)), anchors))
     return []
 
 
-def _revoked(keys: Iterable[Certificate], anchors: Mapping[str, Anchor]) -> Iterator[Certificate]:
-    return (each for each in keys if each.fingerprint in anchors and each.is_self_revoked)
+def _self_revoked(
+    keys: Iterable[Certificate], anchors: Mapping[str, Anchor]
+) -> Iterator[Certificate]:
+    return (key for key in keys if key.fingerprint in anchors and key.is_self_revoked)
 
 
 def _keys_named(
     view: View, names: Iterable[str], accept: Callable[[Version | None], Version | None]
 ) -> Iterator[Certificate]:
+    """Yield the keys in the key-certs of these names, skipping those that `accept` refuses."""
     for name in names:
         key_cert = accept(view.get(ObjectId("key-cert", name)))
-        key = key_cert and _key_in(key_cert.obj)
-        if key and key.name == name:  # or a thief's key could hide under the stand-by's name
+        key = _key_in(key_cert.obj) if key_cert else None
+        # The name has to match, or a thief's key could hide under the name of the stand-by key.
+        if key and key.name == name:
             yield key
 
 
-def _vouched_for(version: Version | None) -> Version | None:
-    """A gateway signs what strangers have registered, and that must not name its keys."""
+def _if_checked(version: Version | None) -> Version | None:
+    """Return the version if its integrity is `authorized` or `no-auth`, and otherwise None.
+
+    A gateway signs objects that strangers have registered, and those must not name its keys.
+    """
     checked = Integrity.AUTHORIZED, Integrity.NO_AUTH
     return version if version and version.integrity in checked else None
 
