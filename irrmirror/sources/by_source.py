@@ -7,7 +7,10 @@ T = TypeVar("T")
 
 
 class BySource(dict[str, T]):
-    """A source that has been removed is no longer in it, but work under way can still index it."""
+    """A dictionary by source name that remembers the sources that have been removed.
+
+    `in`, `get` and iteration do not show a removed source, but work under way can still index it.
+    """
 
     def __init__(self, present: Mapping[str, T], earlier: "BySource[T] | None" = None) -> None:
         super().__init__(present)

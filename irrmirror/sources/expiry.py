@@ -20,18 +20,19 @@ _DEFAULT_HEARTBEAT = timedelta(hours=1)
 
 
 def expire_of(name: str, view: View) -> timedelta:
-    stated = _stated(name, view, "expire")
+    """Return how long a repository may be silent: its `expire`, or else the default."""
+    stated = _stated_duration(name, view, "expire")
     return DEFAULT_EXPIRE if stated is None else stated
 
 
 def heartbeat_interval_of(name: str, view: View) -> timedelta:
-    """§7.3.2: it has to be less than a day."""
-    interval = _stated(name, view, "heartbeat-interval") or _DEFAULT_HEARTBEAT
+    """Return a repository's `heartbeat-interval`, kept below a day as §7.3.2 requires."""
+    interval = _stated_duration(name, view, "heartbeat-interval") or _DEFAULT_HEARTBEAT
     return min(interval, timedelta(hours=23))
 
 
-def _stated(name: str, view: View, attribute: str) -> timedelta | None:
-    """A duration in a repository's own `repository` object."""
+def _stated_duration(name: str, view: View, attribute: str) -> timedelta | None:
+    """Return a duration from a repository's own `repository` object, if it has a valid one."""
     if repository := view.get(ObjectId("repository", name)):
         with suppress(RpslError):
             return parse_duration(repository.obj.require(attribute))
@@ -47,7 +48,11 @@ class Liveness(NamedTuple):
 
 
 def liveness_of(connection: Connection, state: SourceState, settings: SourceSettings) -> Liveness:
-    """Judge a repository by its transactions and heartbeats, and a registry by our contacts."""
+    """Return when a source was last heard of, and whether it has expired.
+
+    A repository is judged by its transactions and heartbeats, and a registry by our contacts with
+    it.
+    """
     last_heard = max(filter(None, (state.alive_at, state.heartbeat_timestamp)), default=None)
     if not settings.is_ordinary:
         expire = expire_of(state.name, StoredView(connection, state, state.sequence))

@@ -17,6 +17,7 @@ def open_database(settings: Settings) -> Database:
 
 
 def open_signer(settings: Settings) -> Signer | None:
+    """Return the node's signing key after a test signature, or None if the settings name none."""
     node = settings.node
     if node.signing_key is None:
         return None
@@ -36,14 +37,20 @@ def open_signer(settings: Settings) -> Signer | None:
 
 
 def sources_with_own_key(settings: Settings) -> dict[str, Source]:
-    """For commands that verify and do not sign, and so leave the keyring alone if they can."""
-    is_repository = any(each.issues for each in settings.sources.values())
+    """Load the sources, and open the signing key only if this node issues transactions.
+
+    This is for commands that verify and do not sign, and so leave the keyring alone if they can.
+    """
+    is_repository = any(table.issues for table in settings.sources.values())
     signer = open_signer(settings) if is_repository else None
     return load_sources(settings, signer.certificate if signer else None)
 
 
 def sources_with_own_public_key(settings: Settings) -> dict[str, Source]:
-    """For commands that only read, and should work while the private key is out of reach."""
+    """Load the sources with only the public part of the node's key, if that can be read.
+
+    This is for commands that only read, and should work while the private key is out of reach.
+    """
     node, own = settings.node, None
     with suppress(IrrmirrorError):
         own = public_key(node.signing_key, node.gnupg_home) if node.signing_key else None

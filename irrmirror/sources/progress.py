@@ -11,10 +11,12 @@ from irrmirror.wire.values import MAX_SEQUENCE
 
 @dataclass(frozen=True, slots=True)
 class Progress:
+    """One source's position, its held transactions, and what follows from them."""
+
     state: SourceState
     holding: Holding
     depended_on: int = 0  # the highest number that another source is waiting for
-    dependency_reached: bool = False
+    dependency_reached: bool = False  # whether the source that it waits for has got far enough
 
     @property
     def sequence(self) -> int:
@@ -26,6 +28,7 @@ class Progress:
 
     @property
     def can_advance(self) -> bool:
+        """Whether the next transaction is held, and nothing is known to block it."""
         unblocked = self.state.waiting is None or self.dependency_reached
         return self.next_is_held and unblocked and not self.state.halted
 
@@ -48,6 +51,7 @@ class Progress:
 
     @property
     def is_proven_behind(self) -> bool:
+        """Whether a signed transaction shows that `wanted` exists."""
         return max(self.state.highest_signed, self.gap_end or 0) >= self.wanted > self.sequence
 
     @property
@@ -58,19 +62,23 @@ class Progress:
 
     @property
     def should_request(self) -> bool:
+        """Whether peers should be asked for `wanted` now."""
         # While the next in line cannot move, asking for more would only fill the hold.
         return self.is_behind and (not self.next_is_held or self.gap_end is not None)
 
     @property
     def needs_snapshot(self) -> bool:
+        """Whether `wanted` is said to exist, and no peer has it."""
         return self.is_behind and self.state.unobtainable == self.wanted
 
     @property
     def held(self) -> int:
+        """How many transactions wait, including those signed by a key in its hold-down."""
         return self.holding.count + self.state.unvouched
 
 
 def survey(connection: Connection, names: Iterable[str]) -> dict[str, Progress]:
+    """Read the progress of each of these sources from the database."""
     holdings = held.summary(connection)
     stored = sources.read_all(connection)
     states = {name: stored.get(name) or SourceState(name) for name in names}

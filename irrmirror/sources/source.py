@@ -25,14 +25,16 @@ _MOST_COUNTERSIGNATURES_TRIED = 8
 
 @dataclass(frozen=True, slots=True)
 class Source:
+    """One source's settings, with the keys that they name loaded."""
+
     name: str
     settings: SourceSettings
-    keys: Certificates  # in the settings; which ones count is for the stored trust point to say
-    trusted: Mapping[str, Certificates] = field(default_factory=dict)
-    root: str | None = None
-    # As last read from the store, under their version.
+    keys: Certificates  # from the settings; the stored trust point says which keys are trusted
+    trusted: Mapping[str, Certificates] = field(default_factory=dict)  # countersigners' keys
+    root: str | None = None  # the name of the root repository, unless this is it
+    # A cache of the trust point's anchors, by the version of the keys in the store.
     remembered_anchors: dict[int, dict[str, Anchor]] = field(default_factory=dict, compare=False)
-    # What the last writer has read, under the state that it has committed.
+    # A cache of the objects that the last writer has read, by the state that it has committed.
     remembered_objects: dict[object, Memory] = field(default_factory=dict, compare=False)
 
     @property
@@ -42,6 +44,7 @@ class Source:
 
     @property
     def rechecks(self) -> bool:
+        """Whether this node checks the authorization of the source's transactions itself."""
         return self.settings.authorization in ("rfc2725", "mnt-by") and not self.settings.gateway
 
     @property
@@ -55,24 +58,28 @@ class Source:
         return self.settings.keep_classes is None or class_name in self.settings.keep_classes
 
     def verifier(self, at: datetime) -> Verifier:
+        """Return a verifier that judges signatures and keys as of the time `at`."""
         return Verifier(at, self.settings.allow_weak_keys)
 
     def credentials(self, body: Body, at: datetime) -> Credentials:
+        """Return the signatures and password claims in a transaction, to be judged as of `at`."""
         return Credentials(body, self.name, self.verifier(at), self.settings.allow_auth_none)
 
     def vouching(
         self, envelope: Envelope, at: datetime | None = None
     ) -> RepositorySignature | None:
-        """The last countersignature that a trusted node has really made (RFC 2769 §7.3 step 5)."""
+        """Return the last valid countersignature of a trusted node (RFC 2769 §7.3 step 5)."""
         if not self.trusted:
             return None
-        claimed = [each for each in envelope.countersignatures if each.repository in self.trusted]
+        claimed = [
+            signature
+            for signature in envelope.countersignatures
+            if signature.repository in self.trusted
+        ]
         verifier = self.verifier(at or envelope.label.timestamp)
         for signature in reversed(claimed[-_MOST_COUNTERSIGNATURES_TRIED:]):
-            keys, texts = (
-                self.trusted[signature.repository],
-                envelope.countersigned_texts(signature),
-            )
+            keys = self.trusted[signature.repository]
+            texts = envelope.countersigned_texts(signature)
             with suppress(GnupgError):
                 if isinstance(verifier.verify_armor(signature.armor, keys, texts), Verified):
                     return signature
@@ -80,6 +87,7 @@ class Source:
 
 
 def key_policy(settings: SourceSettings) -> Policy:
+    """Return a source's hold-down times, and whether it learns and promotes new keys."""
     return Policy(
         timedelta(seconds=settings.add_hold_down),
         timedelta(seconds=settings.remove_hold_down),
@@ -89,21 +97,25 @@ def key_policy(settings: SourceSettings) -> Policy:
 
 
 def load_sources(settings: Settings, own_key: Certificate | None = None) -> dict[str, Source]:
-    """An authoritative source, or one with a gateway, is signed by the node's `own_key`."""
+    """Return the configured sources by name, with their key files read.
+
+    An authoritative source, or one with a gateway, is signed by the node's `own_key`.
+    """
     countersigners = {
-        name: _keys(table.keys, f"countersigners.{name}.keys")
+        name: _read_keys(table.keys, f"countersigners.{name}.keys")
         for name, table in settings.countersigners.items()
     }
     sources, root = {}, settings.root
     for name, table in settings.sources.items():
-        keys = _keys(table.keys, f"sources.{name}.keys")
-        keys += (own_key,) if own_key and table.issues else ()
-        trusted = {each: countersigners[each] for each in table.trust}
+        keys = _read_keys(table.keys, f"sources.{name}.keys")
+        if own_key and table.issues:
+            keys += (own_key,)
+        trusted = {node_name: countersigners[node_name] for node_name in table.trust}
         sources[name] = Source(name, table, keys, trusted, None if name == root else root)
     return sources
 
 
-def _keys(paths: list[Path], setting: str) -> Certificates:
+def _read_keys(paths: list[Path], setting: str) -> Certificates:
     try:
         return tuple(key for path in paths for key in read_key_file(path))
     except OpenPgpError as error:

@@ -12,9 +12,11 @@ MOST_LISTED = 100
 
 @dataclass
 class Upstream:
+    """The state of following one registry. It is stored as a note of its source."""
+
     serial: int | None = None  # the upstream's own, or the NRTMv4 version
     newest_serial: int | None = None  # that we know the upstream to have
-    last_contact: str | None = None  # that went well
+    last_contact: str | None = None  # the time of the last contact that went well
     last_change: str | None = None
     error: str | None = None  # of the last contact
     warning: str | None = None
@@ -53,13 +55,15 @@ class Upstream:
     @classmethod
     def read(cls, connection: Connection, source_id: int) -> "Upstream":
         stored = notes.read(connection, source_id, "upstream")
-        return cls(**{each.name: stored[each.name] for each in fields(cls) if each.name in stored})
+        names = [attribute.name for attribute in fields(cls)]
+        return cls(**{name: stored[name] for name in names if name in stored})
 
     def write(self, connection: Connection, source_id: int) -> None:
         notes.write(connection, source_id, "upstream", asdict(self))
 
     @property
     def lag(self) -> int | None:
+        """How many serials we are behind the upstream, or None if that is unknown."""
         if self.serial is None or self.newest_serial is None:
             return None
         return max(0, self.newest_serial - self.serial)
@@ -71,9 +75,9 @@ class Upstream:
     @property
     def warnings(self) -> list[str]:
         """Return what needs attention, apart from the `error`."""
-        told = self.load_error and self.load_error in (self.error or "")
-        found = self.warning, self.stream_warning, None if told else self.load_error
-        return [warning for warning in found if warning]
+        is_in_error = self.load_error and self.load_error in (self.error or "")
+        candidates = self.warning, self.stream_warning, None if is_in_error else self.load_error
+        return [warning for warning in candidates if warning]
 
     def forget_failed_load(self) -> None:
         self.load_error = self.failed_load = None
@@ -81,9 +85,11 @@ class Upstream:
         self.refused_validators = []
 
     def note_set_aside(self, reason: str) -> None:
+        """Count one more object that was set aside, and keep the latest reasons."""
         self.set_aside += 1
         self.set_aside_reasons = [*self.set_aside_reasons[1 - MOST_LISTED :], reason]
 
 
 def right_now() -> str:
+    """Return the present time in the ISO form in which `Upstream` stores times."""
     return format_iso(datetime.now(UTC))

@@ -1,7 +1,7 @@
-"""A source at one sequence number, read from the store and remembered.
+"""A source at one sequence number, read from the store and cached.
 
-Verdicts do not see what `on_failure = "mark"` has applied, or a failed transaction could pave the
-way for the next. So they are the same whatever that setting says.
+Verdicts do not see what `on_failure = "mark"` has applied. Otherwise a failed transaction could
+help the next one to pass. So verdicts are the same whatever that setting says.
 """
 
 from collections import defaultdict
@@ -26,14 +26,15 @@ _MOST_REMEMBERED_BYTES = 4 << 20
 
 
 @dataclass
-class _Shelf:
-    """What is known of one class."""
+class _ClassCache:
+    """The objects of one class that have been read. None stands for one that does not exist."""
 
     by_key: dict[str, Version | None] = field(default_factory=dict)
     by_block: dict[bytes, dict[str, None]] = field(default_factory=dict)
-    lengths: set[int] = field(default_factory=set)  # of those blocks
-    searched: set[bytes] = field(default_factory=set)  # with each block, all that cover it
-    size: int = 0
+    lengths: set[int] = field(default_factory=set)  # the prefix lengths of those blocks
+    # The blocks that have been read. If a block is here, so are all blocks that cover it.
+    searched: set[bytes] = field(default_factory=set)
+    size: int = 0  # an estimate, in bytes
 
     def add(self, key: str, version: Version | None, block: bytes | None = None) -> None:
         self.by_key[key] = version
@@ -43,48 +44,53 @@ class _Shelf:
             self.lengths.add(block[-1])
 
 
-Memory = defaultdict[str, _Shelf]
+Memory = defaultdict[str, _ClassCache]
 
 
 class StoredView:
+    """A `View` of one source at one sequence number, which reads the database and caches."""
+
     def __init__(
         self,
         connection: Connection,
         source: SourceState,
         sequence: int,
-        memory: Memory | None = None,  # of another view of the same state
+        memory: Memory | None = None,  # the cache of another view of the same state
         with_marked: bool = False,  # for showing objects by their key
     ) -> None:
         self.sequence = sequence
         self._connection = connection
         self._source = source
         self._with_marked = with_marked
-        self._shelves = memory or defaultdict(_Shelf)
+        self._caches = memory or defaultdict(_ClassCache)
 
     def memory_after(self, changed: Iterable[Record], successor: View) -> Memory:
-        """What is worth handing on to a view of `successor`. This view is then used up."""
-        shelves = self._shelves
-        for class_name in list(shelves):
-            is_full = shelves[class_name].size > _MOST_REMEMBERED_BYTES
+        """Return the part of the cache that is worth keeping, updated to match `successor`.
+
+        This view must not be used afterwards.
+        """
+        caches = self._caches
+        for class_name in list(caches):
+            is_full = caches[class_name].size > _MOST_REMEMBERED_BYTES
             if is_full or class_name not in _CONSULTED:
-                del shelves[class_name]
+                del caches[class_name]
         for record in changed:
-            if record.obj.class_name in shelves:
+            if record.obj.class_name in caches:
                 block = record.span.block if record.span else None
-                shelves[record.obj.class_name].add(record.key, successor.get(record.id), block)
-        return shelves
+                caches[record.obj.class_name].add(record.key, successor.get(record.id), block)
+        return caches
 
     def get(self, object_id: ObjectId) -> Version | None:
-        known = self._shelves[object_id.class_name].by_key
+        known = self._caches[object_id.class_name].by_key
         if object_id.key not in known:
             self._fetch([object_id])
         return known[object_id.key]
 
     def covering(self, class_name: str, span: Span) -> list[Version]:
-        shelf = self._shelves[class_name]
-        if span.block not in shelf.searched:
-            self._search({class_name: [span]})
-        return self._shelved_over(shelf, span)
+        cache = self._caches[class_name]
+        if span.block not in cache.searched:
+            self._fetch_covering({class_name: [span]})
+        return self._cached_covering(cache, span)
 
     def within(self, class_name: str, span: Span) -> Iterator[Version]:
         ids = versions.in_block_of(
@@ -94,7 +100,11 @@ class StoredView:
 
     def referring(self, wanted: Collection[str], /) -> Iterator[Version]:
         ids = versions.referring(self._connection, self._source.id, wanted, self.sequence)
-        return (v for v in self._streamed(ids) if not set(references(v.obj)).isdisjoint(wanted))
+        return (
+            version
+            for version in self._streamed(ids)
+            if not set(references(version.obj)).isdisjoint(wanted)
+        )
 
     def of_class(self, class_name: str) -> Iterator[Version]:
         ids = versions.of_class(self._connection, self._source.id, class_name, self.sequence)
@@ -107,18 +117,21 @@ class StoredView:
         self, records: list[Record], others: list[ObjectId], maintainers: bool, parents: bool
     ) -> None:
         """Read in a few queries most of what checking these objects would ask for one by one."""
-        ids = [each.id for each in records]
+        ids = [record.id for record in records]
         self._fetch([*ids, *others, ObjectId("repository", "ROOT")])
-        found = self._fetch(ids)
+        existing = self._fetch(ids)
         if parents:
-            found += self._parents([each for each in records if not self.get(each.id)])
+            existing += self._fetch_parents(
+                [record for record in records if not self.get(record.id)]
+            )
         if maintainers:
-            objects = [record.obj for record in records] + [version.obj for version in found]
-            wanted = self._unknown(self._maintainers_of(objects))
-            values = (value for each in self._fetch(wanted) for value in each.obj.values("auth"))
+            objects = [record.obj for record in records] + [version.obj for version in existing]
+            mntners = self._fetch(self._not_cached(self._maintainers_of(objects)))
+            values = (value for mntner in mntners for value in mntner.obj.values("auth"))
             self._fetch(ObjectId("key-cert", name) for name in map(auth.key_name, values) if name)
 
-    def _parents(self, new: list[Record]) -> list[Version]:
+    def _fetch_parents(self, new: list[Record]) -> list[Version]:
+        """Fetch the objects that cover new routes: their AS objects, routes and address blocks."""
         spans: defaultdict[str, list[Span]] = defaultdict(list)
         for obj, key, span, _ in new[:_PAGE]:
             if span and obj.class_name in INETNUM_OF:
@@ -127,7 +140,7 @@ class StoredView:
                     spans[class_name].append(Span(32, origin, origin))
                 for class_name in (obj.class_name, INETNUM_OF[obj.class_name]):
                     spans[class_name].append(span)
-        return self._search(spans)
+        return self._fetch_covering(spans)
 
     def _maintainers_of(self, objects: list[RpslObject]) -> Iterator[ObjectId]:
         for obj in objects:
@@ -137,46 +150,52 @@ class StoredView:
                         yield ObjectId("mntner", key[:MAX_KEY_LENGTH])
 
     @staticmethod
-    def _shelved_over(shelf: _Shelf, span: Span) -> list[Version]:
-        blocks = span.covering_blocks(shelf.lengths)
-        keys = sorted(key for block in blocks for key in shelf.by_block.get(block, ()))
-        return [each for key in keys if (each := shelf.by_key[key]) and each.span.covers(span)]
+    def _cached_covering(cache: _ClassCache, span: Span) -> list[Version]:
+        blocks = span.covering_blocks(cache.lengths)
+        keys = sorted(key for block in blocks for key in cache.by_block.get(block, ()))
+        candidates = (cache.by_key[key] for key in keys)
+        return [version for version in candidates if version and version.span.covers(span)]
 
-    def _search(self, spans: Mapping[str, Iterable[Span]]) -> list[Version]:
-        """Shelve all that covers them. Returns what has not been searched for before."""
+    def _fetch_covering(self, spans: Mapping[str, Iterable[Span]]) -> list[Version]:
+        """Cache all objects that cover these spans. Returns those in blocks not searched before."""
         wanted: defaultdict[str, set[bytes]] = defaultdict(set)
-        for class_name, some in spans.items():
-            searched = self._shelves[class_name].searched
-            for span in some:
+        for class_name, class_spans in spans.items():
+            searched = self._caches[class_name].searched
+            for span in class_spans:
                 for block in span.covering_blocks():
                     if block in searched or block in wanted[class_name]:
                         break
                     wanted[class_name].add(block)
-        found = versions.in_blocks(self._connection, self._source, wanted, self.sequence)
-        for block, version in found:
-            self._shelves[version.id.class_name].add(version.id.key, version, block)
+        rows = versions.in_blocks(self._connection, self._source, wanted, self.sequence)
+        for block, version in rows:
+            self._caches[version.id.class_name].add(version.id.key, version, block)
         for class_name, blocks in wanted.items():
-            self._shelves[class_name].searched |= blocks
-            self._shelves[class_name].size += 25 * len(blocks)
-        return [version for _, version in found]
+            self._caches[class_name].searched |= blocks
+            self._caches[class_name].size += 25 * len(blocks)
+        return [version for _, version in rows]
 
-    def _unknown(self, ids: Iterable[ObjectId]) -> set[ObjectId]:
-        return {each for each in ids if each.key not in self._shelves[each.class_name].by_key}
+    def _not_cached(self, ids: Iterable[ObjectId]) -> set[ObjectId]:
+        return {
+            object_id
+            for object_id in ids
+            if object_id.key not in self._caches[object_id.class_name].by_key
+        }
 
     def _fetch(self, ids: Iterable[ObjectId]) -> list[Version]:
+        """Return those of these objects that exist, reading the ones that are not cached yet."""
         wanted = set(ids)
-        if unknown := self._unknown(wanted):
-            found = self._read(unknown)
-            for each in unknown:
-                self._shelves[each.class_name].add(each.key, found.get(each))
+        if unknown := self._not_cached(wanted):
+            stored = self._read(unknown)
+            for object_id in unknown:
+                self._caches[object_id.class_name].add(object_id.key, stored.get(object_id))
         return list(filter(None, map(self.get, wanted)))
 
     def _streamed(self, ids: list[ObjectId]) -> Iterator[Version]:
-        """There can be very many, so they are not remembered."""
+        """Yield these objects page by page. There can be very many, so they are not cached."""
         for start in range(0, len(ids), _PAGE):
             page = ids[start : start + _PAGE]
-            found = self._read(page)
-            yield from (found[object_id] for object_id in page if object_id in found)
+            stored = self._read(page)
+            yield from (stored[object_id] for object_id in page if object_id in stored)
 
     def _read(self, ids: Collection[ObjectId]) -> dict[ObjectId, Version]:
         return versions.as_of(self._connection, self._source, ids, self.sequence, self._with_marked)
