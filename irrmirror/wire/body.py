@@ -29,6 +29,8 @@ _META_OBJECTS = frozenset(
 
 @dataclass(frozen=True, slots=True)
 class Dependency:
+    """An `auth-dependency`: the state of another repository that a transaction relies on."""
+
     source: str
     sequence: int
     timestamp: datetime
@@ -36,6 +38,8 @@ class Dependency:
 
 @dataclass(frozen=True, slots=True)
 class Body:
+    """The parts of a transaction between its label and its repository signatures."""
+
     objects: tuple[RpslObject, ...]
     timestamp: datetime | None
     signed_text: bytes  # the objects and the timestamp
@@ -46,16 +50,18 @@ class Body:
 
     @property
     def pgp_signatures(self) -> list[bytes]:
+        """The ASCII armor of each OpenPGP signature that the submitter has added."""
         return list(filter(_is_armor, (meta.block("signature") for meta in self.signatures)))
 
     @property
     def password_claims(self) -> list[str]:
         """The maintainers whose password the repository says it has seen (§7.6)."""
         claims = (_first_words(meta) for meta in self.signatures if not is_pgp(meta))
-        return [name for words in claims if _is_claim(words) for name in words[1:]]
+        return [name for words in claims if _is_password_claim(words) for name in words[1:]]
 
 
 def is_pgp(signature: RpslObject) -> bool:
+    """Return whether a `signature` meta-object holds an OpenPGP signature."""
     return _is_armor(signature.block("signature"))
 
 
@@ -68,25 +74,27 @@ def _first_words(signature: RpslObject) -> list[str]:
 
 
 def is_password(signature: RpslObject) -> bool:
-    """Whether a `signature` meta-object can only be a password in the clear."""
-    return not is_pgp(signature) and not _is_claim(_first_words(signature))
+    """Return whether a `signature` meta-object can only be a password in the clear."""
+    return not is_pgp(signature) and not _is_password_claim(_first_words(signature))
 
 
-def _is_claim(words: list[str]) -> bool:
+def _is_password_claim(words: list[str]) -> bool:
     return len(words) > 1 and words[0].lower() == PASSWORD_CLAIM
 
 
 class _Part(NamedTuple):
+    """An object or meta-object, and its offsets in the body."""
+
     obj: RpslObject
     start: int
     end: int
 
 
 def read_body(text: bytes) -> Body:
-    """Read the parts in the one order that RFC 2769 allows."""
-    found = [(without_banner(text[start:end]), start, end) for start, end in spans(text)]
+    """Split a transaction's body into its parts, in the one order that RFC 2769 allows."""
+    paragraphs = [(without_banner(text[start:end]), start, end) for start, end in spans(text)]
     parts = deque(
-        _Part(RpslObject(content), start, end) for content, start, end in found if content
+        _Part(RpslObject(content), start, end) for content, start, end in paragraphs if content
     )
 
     def take(kind: str | None, most: int | None = None) -> list[_Part]:
@@ -107,7 +115,7 @@ def read_body(text: bytes) -> Body:
         raise RpslError("it names one repository in two auth-dependency meta-objects")
 
     signed = objects + timestamps
-    start, end = (found[0][1], signed[-1].end) if signed else (0, 0)
+    start, end = (paragraphs[0][1], signed[-1].end) if signed else (0, 0)
     return Body(
         objects=tuple(part.obj for part in objects),
         timestamp=parse_timestamp(timestamps[0].obj.require("timestamp")) if timestamps else None,
@@ -120,6 +128,7 @@ def read_body(text: bytes) -> Body:
 
 
 def _kind(obj: RpslObject) -> str | None:
+    """Return the class of a meta-object, or None for an ordinary object."""
     return obj.class_name if obj.class_name in _META_OBJECTS else None
 
 

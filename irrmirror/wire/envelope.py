@@ -27,6 +27,8 @@ _NEXT_ATTRIBUTE = re.compile(rb"\n(?=[^ \t+])")
 
 @dataclass(frozen=True, slots=True)
 class Label:
+    """A `transaction-label`: a transaction's repository, sequence number and time."""
+
     source: str
     sequence: int
     timestamp: datetime
@@ -38,6 +40,8 @@ class Label:
 
 @dataclass(frozen=True, slots=True)
 class RepositorySignature:
+    """A `repository-signature` meta-object, with its offsets in the transaction's text."""
+
     repository: str
     integrity: Integrity | None
     armor: bytes  # empty if the meta-object has no `signature`
@@ -48,6 +52,8 @@ class RepositorySignature:
 
 @dataclass(frozen=True)
 class Envelope:
+    """A transaction whose label and repository signatures are parsed, but not yet verified."""
+
     text: bytes
     label: Label
     body_start: int
@@ -56,32 +62,37 @@ class Envelope:
 
     @property
     def body(self) -> bytes:
+        """The text between the label and the origin's signature."""
         body = self.text[self.body_start : self.origin.start]
         # A clear-signed text does not fix blanks at line ends, so a relay could vary them.
         return without_trailing_blanks(body) if is_clear_signed(self.origin.armor) else body
 
     @property
     def claimed_integrity(self) -> Integrity:
-        """§7.3: the value beside the signature takes precedence over the label's."""
+        """The integrity that the origin states by its signature, or else in the label (§7.3)."""
         return self.origin.integrity or self.label.integrity
 
     @cached_property
     def digest(self) -> bytes:
-        """Equal for every copy of one transaction, whoever has countersigned it."""
+        """A digest that is equal for every copy of a transaction, whoever has countersigned it."""
         return text_digest(self.signed_by(self.origin))
 
     def signed_by(self, signature: RepositorySignature) -> bytes:
+        """Return the text that a signature covers: all that comes before its `signature:` line."""
         return self.text[: signature.signed_end]
 
     def countersigned_texts(self, signature: RepositorySignature) -> list[bytes]:
-        """What a countersignature may cover: all before it (§7.3), or less (§7.6)."""
+        """Return what a countersignature may cover: all before it (§7.3), or less (§7.6)."""
         own = self.text[signature.start : signature.signed_end]
         ends = (signature.start, self.countersignatures[0].start, self.origin.start)
         return [self.text[:end] + own for end in dict.fromkeys(ends)]
 
 
 def text_digest(text: bytes) -> bytes:
-    """A digest that is blind to what OpenPGP's text modes are: line ends and blanks before them."""
+    """Return a SHA-256 digest that ignores the kind of line end, and blanks before a line end.
+
+    OpenPGP's text modes ignore the same.
+    """
     if b"\r" in text or b" \n" in text or b"\t\n" in text:
         text = without_trailing_blanks(text)
     return hashlib.sha256(text.rstrip()).digest()
@@ -100,6 +111,7 @@ def has_lone_cr(text: bytes) -> bool:
 
 
 def read_label(meta: RpslObject) -> Label:
+    """Parse a `transaction-label` meta-object, or raise RpslError."""
     if meta.class_name != "transaction-label":
         raise RpslError("it does not begin with a transaction-label")
     return Label(
@@ -111,13 +123,20 @@ def read_label(meta: RpslObject) -> Label:
 
 
 def claimed_source(text: bytes) -> str:
-    """Whose a transaction says it is, even if it cannot be opened. For counting only."""
+    """Return the source that a transaction names, even if it cannot be opened, or else "".
+
+    Use it only for counting.
+    """
     match = _CLAIMED_SOURCE.match(text, 0, 200)
     return match[1].decode().upper() if match else ""
 
 
 def open_envelope(text: bytes) -> Envelope:
-    """Anything but countersignatures after the origin's signature is unsigned, and is cut off."""
+    """Find a transaction's label and repository signatures, or raise RpslError.
+
+    Only countersignatures may follow the origin's signature. Anything else there is unsigned, and
+    is cut off.
+    """
     if b"\0" in text or has_lone_cr(text):
         raise RpslError("it holds a NUL or a carriage return that ends no line")
     text = text.lstrip(b"\r\n")
@@ -128,7 +147,7 @@ def open_envelope(text: bytes) -> Envelope:
     first = _FIRST_SIGNATURE.search(text)
     if first is None:
         raise RpslError("it has no repository-signature")
-    origin, *others = _signatures(text, first.end())
+    origin, *others = _read_signatures(text, first.end())
     if origin.end > MAX_TRANSACTION_BYTES:
         raise RpslError(f"it is longer than {MAX_TRANSACTION_BYTES} bytes")
     end = (others[-1] if others else origin).end
@@ -137,23 +156,27 @@ def open_envelope(text: bytes) -> Envelope:
     return Envelope(text, label, label_end, origin, tuple(others))
 
 
-def _signatures(text: bytes, offset: int) -> list[RepositorySignature]:
-    found: list[RepositorySignature] = []
+def _read_signatures(text: bytes, offset: int) -> list[RepositorySignature]:
+    """Return the origin's signature at `offset`, and the countersignatures that follow it.
+
+    The list ends at the size limit, or at the first text that is not a countersignature.
+    """
+    signatures: list[RepositorySignature] = []
     for start, end in spans(text[offset:]):
-        if found and offset + end - found[0].end > MAX_COUNTERSIGNATURE_BYTES:
+        if signatures and offset + end - signatures[0].end > MAX_COUNTERSIGNATURE_BYTES:
             break
         try:
-            found.append(_signature(text, offset + start, offset + end))
+            signatures.append(_read_signature(text, offset + start, offset + end))
         except RpslError:
-            if not found:
+            if not signatures:
                 raise
             break
-        if found[-1].end < offset + end:
+        if signatures[-1].end < offset + end:
             break
-    return found
+    return signatures
 
 
-def _signature(text: bytes, start: int, end: int) -> RepositorySignature:
+def _read_signature(text: bytes, start: int, end: int) -> RepositorySignature:
     armor, signed_end = b"", end
     if line := _SIGNATURE_LINE.search(text, start, end):
         signed_end = line.start() + 1

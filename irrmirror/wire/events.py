@@ -18,7 +18,7 @@ class Transmission:
 
 @dataclass(frozen=True, slots=True)
 class Request:
-    """§7.3.1. An absent end is open."""
+    """A `transaction-request` for a range of sequence numbers (§7.3.1). An absent end is open."""
 
     source: str
     begin: int | None = None
@@ -27,14 +27,14 @@ class Request:
 
 @dataclass(frozen=True, slots=True)
 class Response:
-    """Says that everything the peer had of `request` has been sent."""
+    """A `transaction-response`: the peer has sent everything that it had of `request`."""
 
     request: Request
 
 
 @dataclass(frozen=True, slots=True)
 class Heartbeat:
-    """§7.3.2. It is passed on unmodified, so `text` is kept."""
+    """A repository's sign of life (§7.3.2). It is passed on unmodified, so `text` is kept."""
 
     source: str
     sequence: int
@@ -44,7 +44,7 @@ class Heartbeat:
 
 @dataclass(frozen=True, slots=True)
 class CommitRequest:
-    """§7.4."""
+    """A `commit-request`, which asks a peer for its verdict on one transaction (§7.4)."""
 
     source: str
     sequence: int
@@ -52,6 +52,8 @@ class CommitRequest:
 
 @dataclass(frozen=True, slots=True)
 class CommitResponse:
+    """A `commit-response`: a peer's verdict on the transaction that `request` names (§7.4)."""
+
     request: CommitRequest
     status: CommitStatus
     reason: str = ""

@@ -26,7 +26,10 @@ _FIRST_LINE = re.compile(rb"[A-Za-z][\w-]{0,62}(?::|\Z)")
 
 
 class MetaObjectDecoder:
-    """A buffer that remembers how far it has searched."""
+    """A receive buffer that cuts off one meta-object at a time.
+
+    It remembers how far it has searched, so a slow sender costs only linear time.
+    """
 
     def __init__(self) -> None:
         self._buffer = bytearray()
@@ -43,12 +46,16 @@ class MetaObjectDecoder:
         self._buffer.clear()
 
     def _next_meta_object(self) -> RpslObject | None:
-        if not self._searched and (blanks := _BLANKS.match(self._buffer)):
-            self._take(blanks.end())
+        """Remove and return the next meta-object, or return None if more bytes are needed."""
+        if not self._searched:
+            blanks = _BLANKS.match(self._buffer)
+            if blanks:
+                self._take(blanks.end())
         if not self._buffer:
             return None
         if not _FIRST_LINE.match(self._buffer):
-            raise FramingError("what it sent is not a meta-object")  # unquoted: may be a secret
+            # The text is not quoted, since it may be a secret.
+            raise FramingError("what it sent is not a meta-object")
         blank = _BLANK_LINE.search(self._buffer, max(0, self._searched - 2), MAX_META_OBJECT_BYTES)
         if blank is None:
             if len(self._buffer) >= MAX_META_OBJECT_BYTES:
@@ -66,21 +73,28 @@ class MetaObjectDecoder:
 
 
 class Decoder(MetaObjectDecoder):
+    """Turns the bytes from a peer into events: call `feed`, then `next_event` until it is None."""
+
     def __init__(self) -> None:
         super().__init__()
+        # The transfer method and the length of the transaction that is being read.
         self._frame: tuple[TransferMethod, int] | None = None
 
     @property
     def mid_message(self) -> bool:
+        """Whether a message has begun and is not complete yet."""
         return bool(self._buffer) or self._frame is not None
 
     def finish(self) -> None:
-        """The end of the stream ends a meta-object as well as a blank line does."""
+        """Note the end of the stream, which ends a meta-object just as a blank line does."""
         if self._frame is None and self._buffer.endswith(b"\n"):
             self._buffer += b"\n"
 
     def next_event(self) -> Event | None:
-        """The next complete message, or None if more bytes are needed."""
+        """Return the next complete message, or None if more bytes are needed.
+
+        Raises FramingError if the stream cannot be followed any further.
+        """
         if self._frame is None:
             meta = self._next_meta_object()
             if meta is None:
@@ -99,6 +113,7 @@ class Decoder(MetaObjectDecoder):
 
 
 def _frame(meta: RpslObject) -> tuple[TransferMethod, int]:
+    """Return the transfer method and the length that a `transaction-begin` announces."""
     length = values.integer(meta, "transaction-begin")
     if length > MAX_FRAME_BYTES:
         raise RpslError(f"{length} bytes are more than the limit of {MAX_FRAME_BYTES}")

@@ -10,11 +10,15 @@ _MAX_GZIP_MEMBERS = 16
 
 
 def encode(text: bytes, method: TransferMethod) -> Transmission:
+    """Return a transaction's text ready for sending, compressed if the method is gzip."""
     return Transmission(method, gzip.compress(text, 6, mtime=0) if method == "gzip" else text)
 
 
 def decode(transmission: Transmission) -> bytes:
-    """The redistributed text. A gzip bomb is given up as soon as it passes the limit."""
+    """Return a transaction's text, unpacked if it came as gzip, or raise FramingError.
+
+    Unpacking stops as soon as the text passes the size limit, so a gzip bomb costs little.
+    """
     if transmission.method == "plain":
         return transmission.payload
     text, rest = b"", transmission.payload

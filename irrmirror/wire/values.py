@@ -23,7 +23,7 @@ class FramingError(IrrmirrorError):
 
 
 def repository_name(meta: RpslObject) -> str:
-    """The repository that a meta-object names in its first attribute."""
+    """Return the repository that a meta-object names in its first attribute, in upper case."""
     name = meta.require(meta.class_name)
     if not REPOSITORY_NAME.fullmatch(name):
         raise RpslError(f"{quoted(name)} is not the name of a repository")
@@ -31,6 +31,7 @@ def repository_name(meta: RpslObject) -> str:
 
 
 def integer(meta: RpslObject, attribute: str) -> int:
+    """Return an attribute's value as an unsigned 64-bit number, or raise RpslError."""
     text = meta.require(attribute)
     if not _INTEGER.fullmatch(text) or int(text) > MAX_SEQUENCE:
         raise RpslError(f"{attribute} {quoted(text)} is not an unsigned 64-bit number")
@@ -38,7 +39,7 @@ def integer(meta: RpslObject, attribute: str) -> int:
 
 
 def commit_status(meta: RpslObject) -> tuple[CommitStatus, str]:
-    """The keyword of a `commit-status`, and the text after it."""
+    """Return the keyword of a `commit-status`, and the text after it."""
     keyword, _, text = meta.require("commit-status").partition(" ")
     match keyword.lower():
         case "succeeded" | "commit":  # the second is what the example in A.1 says

@@ -20,7 +20,10 @@ from irrmirror.wire.events import (
 
 
 def meta_object(*attributes: tuple[str, object]) -> bytes:
-    """A meta-object without the blank line after it. An attribute that is None is left out."""
+    """Return a meta-object as bytes, without the blank line after it.
+
+    An attribute whose value is None is left out.
+    """
     lines = (f"{name}: {value}\n" for name, value in attributes if value is not None)
     return "".join(lines).encode()
 
@@ -28,14 +31,15 @@ def meta_object(*attributes: tuple[str, object]) -> bytes:
 def write(
     event: Transmission | Request | Response | Heartbeat | CommitRequest | CommitResponse,
 ) -> bytes:
+    """Return an event as the bytes to send to a peer."""
     match event:
         case Transmission(method, payload):
             head = meta_object(("transaction-begin", len(payload)), ("transfer-method", method))
             return b"".join((head, b"\n", payload, b"\n"))
         case Request():
-            return _range("transaction-request", event)
+            return _range_meta_object("transaction-request", event)
         case Response(request):
-            return _range("transaction-response", request)
+            return _range_meta_object("transaction-response", request)
         case Heartbeat():
             return event.text + b"\n"
         case CommitRequest(source, sequence):
@@ -46,16 +50,17 @@ def write(
 
 
 def status_value(status: CommitStatus, reason: str) -> str:
-    """Only `error` may have a text after it (§7.1)."""
+    """Return the value of a `commit-status`. Only `error` may have a text after it (§7.1)."""
     return f"error {free_text(reason)}".strip() if status == "error" else status
 
 
 def free_text(text: str) -> str:
-    """One line of bounded length, with nothing in it that RPSL takes for a comment."""
+    """Return `text` as one line of bounded length, with nothing that RPSL takes for a comment."""
     return printable(text)[:1500].replace("#", "\\x23")
 
 
 def heartbeat(source: str, sequence: int, moment: datetime) -> Heartbeat:
+    """Return a new heartbeat, with the text that peers will pass on."""
     moment = moment.replace(microsecond=0)
     text = meta_object(
         ("heartbeat", source), ("sequence", sequence), ("timestamp", format_timestamp(moment))
@@ -64,6 +69,7 @@ def heartbeat(source: str, sequence: int, moment: datetime) -> Heartbeat:
 
 
 def label_text(label: Label) -> bytes:
+    """Return a `transaction-label` meta-object as bytes."""
     return meta_object(
         ("transaction-label", label.source),
         ("sequence", label.sequence),
@@ -73,18 +79,20 @@ def label_text(label: Label) -> bytes:
 
 
 def dependency_text(claim: Dependency) -> bytes:
+    """Return an `auth-dependency` meta-object as bytes."""
     known = format_timestamp(claim.timestamp)
     return meta_object(
         ("auth-dependency", claim.source), ("sequence", claim.sequence), ("timestamp", known)
     )
 
 
-def _range(name: str, request: Request) -> bytes:
+def _range_meta_object(name: str, request: Request) -> bytes:
     ends = ("sequence-begin", request.begin), ("sequence-end", request.end)
     return meta_object((name, request.source), *ends) + b"\n"
 
 
 def signature_attribute(armor: bytes) -> bytes:
+    """Return a `signature:` attribute that holds OpenPGP armor on continuation lines."""
     lines = (b"+ " + line if line else b"+" for line in armor.strip().splitlines())
     return b"signature:\n" + b"\n".join(lines) + b"\n"
 
@@ -92,7 +100,7 @@ def signature_attribute(armor: bytes) -> bytes:
 def repository_signature(
     text: bytes, repository: str, integrity: Integrity | None, sign: Callable[[bytes], bytes]
 ) -> bytes:
-    """What to append to `text` to sign it as §7.3 says, the blank line between included."""
+    """Return the bytes to append to `text` to sign it (§7.3), with the blank line before them."""
     if text.endswith((b"\n\n", b"\n\r\n")):
         blank = b""
     else:
