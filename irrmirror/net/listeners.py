@@ -27,20 +27,25 @@ _BACKLOG = 1024
 
 
 class Closing(Protocol):
+    """What a listener needs of a connection: to learn when it closes, and to abort it."""
+
     closed: Deferred[str]
     transport: Any
 
 
 def client_of(host: Host) -> str:
-    """One subscriber commonly has a whole /64."""
+    """Return the name under which a host is counted as a client: its address, or its IPv6 /64.
+
+    One subscriber commonly has a whole /64.
+    """
     return str(ip_network((host, 64), strict=False) if host.version == 6 else host)
 
 
 class ListenerSpec(NamedTuple):
     """What a service wants of its listener."""
 
-    table: str
-    for_whom: str
+    table: str  # the name of its table in the settings
+    for_whom: str  # who connects, for the log
     settings: ListenerSettings
     admit: Callable[[Host, str], Closing]
     md5_keys: Md5Keys = MappingProxyType({})
@@ -54,6 +59,7 @@ class Listeners:
         self._listeners: list[Listener] = []
 
     def open_connections(self) -> Counter[str]:
+        """Return the number of open connections for each table of the settings."""
         counts: Counter[str] = Counter()
         for listener in self._listeners:
             counts[listener.spec.table] += len(listener.connections)
@@ -63,13 +69,16 @@ class Listeners:
         """Listen as `specs` say. A listener that cannot move keeps its old addresses."""
         wanted = self._assign(specs)
         before = {listener: (listener.spec, list(listener.ports)) for listener in wanted}
-        for listener in self._listeners:  # first, as an address may move to another
+        # Old ports are closed first, since an address may move to another listener.
+        for listener in self._listeners:
             stays = listener in wanted and wanted[listener].md5_keys == listener.spec.md5_keys
             await listener.stop_listening(keep=wanted[listener].settings.listen if stays else ())
-        self._listeners = [
-            *wanted,
-            *(g for g in self._listeners if g.connections and g not in wanted),
+        still_in_use = [
+            listener
+            for listener in self._listeners
+            if listener.connections and listener not in wanted
         ]
+        self._listeners = [*wanted, *still_in_use]
         errors = []
         for listener, spec in wanted.items():
             listener.configure(spec)
@@ -84,30 +93,48 @@ class Listeners:
             raise IrrmirrorError("\n".join(errors))
 
     def _assign(self, specs: Sequence[ListenerSpec]) -> dict["Listener", ListenerSpec]:
-        """Give each spec the listener on one of its addresses, or else the only one of its kind."""
+        """Choose a listener for each spec.
+
+        It is the one on any of the spec's addresses, or else the only free one of its kind, or else
+        a new one.
+        """
         chosen: dict[int, Listener] = {}
 
         def free(spec: ListenerSpec) -> list[Listener]:
-            listeners = (each for each in self._listeners if each not in chosen.values())
-            return [each for each in listeners if each.spec.table == spec.table]
+            return [
+                listener
+                for listener in self._listeners
+                if listener not in chosen.values() and listener.spec.table == spec.table
+            ]
 
-        for at, spec in enumerate(specs):
-            if same := [each for each in free(spec) if each.ports.keys() & spec.settings.listen]:
-                chosen[at] = same[0]
-        for at, spec in enumerate(specs):
-            if at not in chosen:
-                alike = [each for each in free(spec) if each.spec.for_whom == spec.for_whom]
-                chosen[at] = alike[0] if len(alike) == 1 else Listener(self._reactor, spec)
-        return {chosen[at]: spec for at, spec in enumerate(specs)}
+        for index, spec in enumerate(specs):
+            on_same_address = [
+                listener for listener in free(spec) if listener.ports.keys() & spec.settings.listen
+            ]
+            if on_same_address:
+                chosen[index] = on_same_address[0]
+        for index, spec in enumerate(specs):
+            if index not in chosen:
+                alike = [
+                    listener for listener in free(spec) if listener.spec.for_whom == spec.for_whom
+                ]
+                chosen[index] = alike[0] if len(alike) == 1 else Listener(self._reactor, spec)
+        return {chosen[index]: spec for index, spec in enumerate(specs)}
 
 
 def _serve_alike(old: ListenerSpec, new: ListenerSpec) -> bool:
-    """Or a port would go on under other rules than those that its clients rely on."""
+    """Return whether two specs have the same settings, apart from `listen` and `allow`.
+
+    Only then may the old ports stay open. Otherwise they would work under other rules than those
+    that their clients rely on.
+    """
     where = {"listen": old.settings.listen, "allow": old.settings.allow}
     return dict(old.settings) == dict(new.settings) | where
 
 
 class Listener(Factory):
+    """The ports of one service. It decides which connections to accept, and keeps count of them."""
+
     noisy = False
 
     def __init__(self, reactor: Reactor, spec: ListenerSpec) -> None:
@@ -120,14 +147,17 @@ class Listener(Factory):
         self._quiet_until = 0.0
 
     def configure(self, spec: ListenerSpec) -> None:
-        """It also reads the certificate again, and sends away those who are no longer allowed."""
+        """Take up new settings, read the certificate again, and drop clients no longer allowed."""
         self.spec, self._tls = spec, server_options(spec.settings, spec.table)
         for connection, host in list(self.connections.items()):
             if not self._allows(host):
                 connection.transport.abortConnection()
 
     def listen(self, addresses: Iterable[Address]) -> None:
-        for address in (each for each in addresses if each not in self.ports):
+        """Open a port on each of these addresses that does not have one yet."""
+        for address in addresses:
+            if address in self.ports:
+                continue
             try:
                 port = self._open(address)
             except (CannotListenError, OSError) as error:
@@ -136,8 +166,9 @@ class Listener(Factory):
                 raise IrrmirrorError(
                     f"cannot listen on {address} ({self.spec.table}.listen): {cause}"
                 ) from None
-            self.ports[address], bound = port, Address(address.host, port.getHost().port)
-            secure = " with TLS" * bool(self._tls)
+            self.ports[address] = port
+            bound = Address(address.host, port.getHost().port)
+            secure = " with TLS" if self._tls else ""
             logger.info("listening for %s on %s%s", self.spec.for_whom, bound, secure)
 
     def _open(self, address: Address) -> Any:
@@ -147,6 +178,7 @@ class Listener(Factory):
             return self._reactor.adoptStreamPort(bound.fileno(), bound.family, self)
 
     async def stop_listening(self, keep: Collection[Address]) -> None:
+        """Close all ports but those in `keep`. Open connections stay."""
         for address in self.ports.keys() - set(keep):
             await maybeDeferred(self.ports.pop(address).stopListening)
 
@@ -154,6 +186,7 @@ class Listener(Factory):
         return any(host in network for network in self.spec.settings.allow)
 
     def buildProtocol(self, addr: Any) -> Any:
+        """Return the protocol for a new connection, or None to refuse it."""
         host = ip_address(addr.host.partition("%")[0])
         if isinstance(host, IPv6Address):  # an IPv4 client, as a listener on [::] sees it
             host = host.ipv4_mapped or host
@@ -165,7 +198,7 @@ class Listener(Factory):
         if len(self.connections) >= self.spec.settings.max_connections:
             return self._refuse(name, f"{self.spec.table}.max_connections is reached")
         client = client_of(host)
-        if self._by_client[client] >= self._most_from(host):
+        if self._by_client[client] >= self._connection_limit_for(host):
             return self._refuse(name, f"{self.spec.table}.max_per_address is reached")
         connection = self.spec.admit(host, name)
         self.connections[connection] = host
@@ -176,8 +209,11 @@ class Listener(Factory):
         only_this: Any = Factory.forProtocol(lambda: connection)
         return TLSMemoryBIOFactory(self._tls, False, only_this).buildProtocol(addr)
 
-    def _most_from(self, host: Host) -> int:
-        """Loopback gets more, since a proxy or a script farm is likely to be behind it."""
+    def _connection_limit_for(self, host: Host) -> int:
+        """Return how many connections one client may have.
+
+        By default loopback gets more, since a proxy or many scripts are likely to be behind it.
+        """
         usual = max(100, self.spec.settings.max_connections // 2) if host.is_loopback else 100
         return self.spec.settings.max_per_address or usual
 
@@ -189,7 +225,8 @@ class Listener(Factory):
         return why
 
     def _refuse(self, name: str, why: str) -> None:
-        """Logged at most once a second, or a stranger could fill the log."""
-        if (now := self._reactor.seconds()) >= self._quiet_until:
+        """Log a refusal, at most once a second so that a stranger cannot fill the log."""
+        now = self._reactor.seconds()
+        if now >= self._quiet_until:
             self._quiet_until = now + 1
             logger.warning("%s refused: %s", name, why)

@@ -13,10 +13,14 @@ from irrmirror.settings import Address
 Md5Keys = Mapping[IPv4Network | IPv6Network, SecretBytes]
 
 _TCP_MD5SIG_EXT, _FOR_A_PREFIX = 32, 1
+_IPV4_MAPPED_PREFIX = bytes(10) + b"\xff\xff"  # ::ffff:0:0/96
 
 
 def signing_socket(address: Address, keys: Md5Keys, backlog: int) -> socket.socket:
-    """The keys are set before it listens, so no unsigned connection can slip in."""
+    """Return a listening socket that demands TCP MD5 signatures from the networks in `keys`.
+
+    The keys are set before it listens, so no unsigned connection can slip in.
+    """
     family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
     with ExitStack() as undo:
         listener = undo.enter_context(socket.socket(family))
@@ -24,11 +28,14 @@ def signing_socket(address: Address, keys: Md5Keys, backlog: int) -> socket.sock
         for network, secret in keys.items():
             packed, key = network.network_address.packed, secret.get_secret_value()
             if family == socket.AF_INET6:
-                peer = bytes(4) + (bytes(10) + b"\xff\xff") * (network.version == 4) + packed
+                if network.version == 4:
+                    packed = _IPV4_MAPPED_PREFIX + packed
+                peer = bytes(4) + packed  # sockaddr_in6 has the flow label before the address
             elif network.version == 4:
                 peer = packed
             else:
                 continue
+            # Linux's struct tcp_md5sig.
             value = pack(
                 "H2x124sBBHi80s", family, peer, _FOR_A_PREFIX, network.prefixlen, len(key), 0, key
             )

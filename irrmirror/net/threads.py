@@ -15,6 +15,8 @@ T = TypeVar("T")
 
 
 class Threads:
+    """A pool of up to `count` threads, whose results come back on the reactor."""
+
     def __init__(self, reactor: Reactor, name: str, count: int) -> None:
         self._reactor = reactor
         self._pool = ThreadPool(0, count, name)
@@ -26,6 +28,7 @@ class Threads:
         return deferToThreadPool(self._reactor, self._pool, work)
 
     def stop(self, patience: float = 5) -> None:
+        """Stop the pool, and wait at most `patience` seconds for running work to end."""
         stopping = threading.Thread(target=self._pool.stop, daemon=True)
         stopping.start()
         stopping.join(patience)
