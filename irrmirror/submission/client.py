@@ -23,12 +23,17 @@ LAUNCH_SECONDS = 8  # for a node that has just been run to say that it is starti
 
 @dataclass(frozen=True, slots=True)
 class SubmitPort:
+    """The address of a submit port, and how to connect to it."""
+
     address: Address
     tls: ssl.SSLContext | None = None
     state_dir: Path | None = None  # of a node on this machine, which is awaited while it starts
 
     def confirmations(self, submit: Submit) -> Iterator[tuple[Confirmation, RpslObject]]:
-        """The first, and after `held` the final one, for whoever cares to wait for it."""
+        """Send a submission, and yield each confirmation with the meta-object that it came in.
+
+        Usually there is one. After `held` the final one follows, if the caller waits for it.
+        """
         try:
             with self._connect() as connection, connection.makefile("rb") as stream:
                 connection.settimeout(ANSWER_SECONDS)
@@ -50,6 +55,7 @@ class SubmitPort:
             ) from None
 
     def _connect(self) -> socket.socket:
+        """Connect to the port. A node on this machine is given time to start."""
         host, port = self.address.host, self.address.port
         began = time.monotonic()
         while True:
@@ -58,13 +64,13 @@ class SubmitPort:
                 connection = socket.create_connection((host, port), CONNECT_SECONDS)
                 break
             except ConnectionRefusedError:
-                patience = ANSWER_SECONDS if was_starting else LAUNCH_SECONDS
-                if self.state_dir is None or time.monotonic() - began > patience:
+                timeout = ANSWER_SECONDS if was_starting else LAUNCH_SECONDS
+                if self.state_dir is None or time.monotonic() - began > timeout:
                     raise
                 time.sleep(0.2)
-        return self._secured(connection, self.tls) if self.tls else connection
+        return self._start_tls(connection, self.tls) if self.tls else connection
 
-    def _secured(self, connection: socket.socket, tls: ssl.SSLContext) -> socket.socket:
+    def _start_tls(self, connection: socket.socket, tls: ssl.SSLContext) -> socket.socket:
         try:
             return tls.wrap_socket(connection, server_hostname=self.address.host)
         except ssl.SSLCertVerificationError:
@@ -79,6 +85,7 @@ class SubmitPort:
 
 
 def _next_meta_object(stream: BufferedIOBase) -> RpslObject:
+    """Read one meta-object, up to the blank line that ends it."""
     text = bytearray()
     while len(text) < MAX_FRAME_BYTES:
         line = stream.readline(MAX_FRAME_BYTES)

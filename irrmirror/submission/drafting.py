@@ -19,24 +19,32 @@ _ADDED_BY_WHOIS = re.compile(rb"(?im)^rpki-ov-state:.*\n|\AA[0-9]+\n|^C\n\Z")
 
 @dataclass(frozen=True, slots=True, repr=False)
 class Draft:
+    """A submission that is being prepared, and can still take more signatures."""
+
     source: str
     signed_text: bytes
     signatures: tuple[bytes, ...]
     passwords: tuple[bytes, ...]
 
     def signed(self, armor: bytes) -> "Draft":
+        """Return a copy with this armored signature added."""
         return replace(self, signatures=(*self.signatures, signature_attribute(armor)))
 
     @property
     def text(self) -> bytes:
+        """The text to submit: the objects and timestamp, then signatures, then passwords."""
         passwords = (b"signature: %s\n" % password for password in self.passwords)
         return b"\n".join((self.signed_text, *self.signatures, *passwords))
 
 
 def read_draft(data: bytes, now: datetime) -> Draft:
-    """A text that has a timestamp keeps it, and its signatures, so that another can be added."""
+    """Read a file of objects as a draft, and give it the timestamp `now` if it has none.
+
+    A text that has a timestamp keeps it, and its signatures, so that another can be added.
+    """
     text = _unindented(unmarked(data).replace(b"\r\n", b"\n").rstrip() + b"\n")
-    if not _TIMESTAMP.search(text):  # or a signature may cover it as it is
+    # A text with a timestamp may be signed already, so nothing is removed from it.
+    if not _TIMESTAMP.search(text):
         text = _ADDED_BY_WHOIS.sub(b"", text)
     separated = separate_passwords(text)
     body = read_body(separated.text)
@@ -53,7 +61,7 @@ def read_draft(data: bytes, now: datetime) -> Draft:
     return Draft(
         source,
         signed_text,
-        tuple(each.text for each in body.signatures),
+        tuple(signature.text for signature in body.signatures),
         tuple(separated.passwords),
     )
 

@@ -32,12 +32,16 @@ MAX_MESSAGE_BYTES = 10 << 20
 _BEGIN = re.compile(rb"^-----BEGIN PGP (SIGNED )?MESSAGE-----[ \t]*\n", re.MULTILINE)
 _END = re.compile(rb"^-----END PGP (?:SIGNATURE|MESSAGE)-----[ \t]*$", re.MULTILINE)
 _PASSWORD_LINE = re.compile(rb"^password:(.*)$", re.MULTILINE | re.IGNORECASE)
+_HAS_OBJECTS = re.compile(rb"(?im)^source:|^-----BEGIN PGP")
 _FOOTER = re.compile(rb"^-- $", re.MULTILINE)
 _CANNOT_RECHECK = "mirrors could not re-check this signature"
 
 
 def reply_to(data: bytes, port: SubmitPort, mail: MailSettings | None) -> bytes | None:
-    """None for a message that a machine wrote, since answering it could start a loop."""
+    """Submit the objects in a mail message, and return the reply to send.
+
+    Return None for a message that a machine wrote, since answering it could start a loop.
+    """
     headers = email.parser.BytesHeaderParser().parsebytes(data[: 256 << 10])
     if (
         _header(headers, "Auto-Submitted").lower() not in ("", "no")
@@ -45,7 +49,7 @@ def reply_to(data: bytes, port: SubmitPort, mail: MailSettings | None) -> bytes 
     ):
         return None
     try:
-        draft = _draft(data, _date(headers))
+        draft = _draft_from_message(data, _date(headers))
         confirmation, _ = next(
             port.confirmations(Submit(draft.source, "1", draft.text, verbose=True))
         )
@@ -56,32 +60,32 @@ def reply_to(data: bytes, port: SubmitPort, mail: MailSettings | None) -> bytes 
     subject = f"{outcome(confirmation)}: {_header(headers, 'Subject')}"
     reply = letter(mail, subject, in_words(confirmation), datetime.now(UTC))
     reply.replace_header("Auto-Submitted", "auto-replied")
-    _address(reply, headers)
+    _address_reply(reply, headers)
     return reply.as_bytes()
 
 
 def _header(message: Message, name: str) -> str:
+    """Return a header's decoded value as one printable line, or "" if it is missing."""
     value = str(message.get(name, ""))[:1000]
     with suppress(ValueError, LookupError, email.errors.HeaderParseError):
         value = str(email.header.make_header(email.header.decode_header(value)))
     return printable(" ".join(value.split()))
 
 
-def _address(reply: EmailMessage, headers: Message) -> None:
+def _address_reply(reply: EmailMessage, headers: Message) -> None:
     senders = (parseaddr(str(headers.get(name, ""))[:1000])[1] for name in ("Reply-To", "From"))
     if recipient := next(filter(is_mailbox, senders), None):
         reply["To"] = recipient
-    if (
-        re.fullmatch(
-            r"<[\w.$%+=/@-]{3,200}>", message_id := _header(headers, "Message-ID"), re.ASCII
-        )
-        and "=?" not in message_id
-    ):
+    message_id = _header(headers, "Message-ID")
+    if re.fullmatch(r"<[\w.$%+=/@-]{3,200}>", message_id, re.ASCII) and "=?" not in message_id:
         reply["In-Reply-To"] = reply["References"] = message_id
 
 
 def _date(headers: Message) -> datetime:
-    """The timestamp of a text that has none, so that a message delivered twice is a replay."""
+    """Return the date of the message, or the present time if it cannot be read.
+
+    It becomes the timestamp of a text that has none, so a message delivered twice is a replay.
+    """
     try:
         date = parsedate_to_datetime(_header(headers, "Date"))
         return date.replace(tzinfo=date.tzinfo or UTC).astimezone(UTC)
@@ -89,7 +93,8 @@ def _date(headers: Message) -> datetime:
         return datetime.now(UTC)
 
 
-def _draft(data: bytes, date: datetime) -> Draft:
+def _draft_from_message(data: bytes, date: datetime) -> Draft:
+    """Return the draft in the first plain-text part that has objects in it."""
     if len(data) > MAX_MESSAGE_BYTES:
         raise RefusalError(f"the message is longer than {MAX_MESSAGE_BYTES} bytes")
     try:
@@ -99,13 +104,14 @@ def _draft(data: bytes, date: datetime) -> Draft:
     kinds = {part.get_content_type() for part in parts}
     if "multipart/encrypted" in kinds:
         raise RefusalError("the message is encrypted; transactions are public (RFC 2769 §3)")
-    texts = [_text(part) for part in parts if part.get_content_type() == "text/plain"]
-    text = next(
-        (each for each in texts if re.search(rb"(?im)^source:|^-----BEGIN PGP", each)), None
-    )
+    texts = [_part_text(part) for part in parts if part.get_content_type() == "text/plain"]
+    text = next(filter(_HAS_OBJECTS.search, texts), None)
     if text is None:
         raise RefusalError("the message has no plain-text part with objects in it")
-    draft = _inline(text, date) if _BEGIN.search(text) else read_draft(_FOOTER.split(text)[0], date)
+    if _BEGIN.search(text):
+        draft = _draft_from_signed_text(text, date)
+    else:
+        draft = read_draft(_FOOTER.split(text)[0], date)
     if "multipart/signed" in kinds and not (draft.signatures or draft.passwords):
         raise RefusalError(
             f"{_CANNOT_RECHECK}: PGP/MIME covers mail headers, which are not redistributed. Sign "
@@ -114,12 +120,14 @@ def _draft(data: bytes, date: datetime) -> Draft:
     return draft
 
 
-def _text(part: Message) -> bytes:
+def _part_text(part: Message) -> bytes:
+    """Return a part's text as UTF-8, with flowed lines joined. PGP text is left as it is."""
     payload = part.get_payload(decode=True)
     text = unmarked(payload if isinstance(payload, bytes) else b"").replace(b"\r\n", b"\n")
     if b"-----BEGIN PGP" in text:  # a signature covers these very bytes
         return text
-    if not (charset := part.get_content_charset("utf-8")).startswith("utf"):
+    charset = part.get_content_charset("utf-8")
+    if not charset.startswith("utf"):
         with suppress(LookupError, ValueError):
             text = text.decode(charset).encode()
     if str(part.get_param("format", "")).lower() == "flowed":  # RFC 3676
@@ -129,8 +137,11 @@ def _text(part: Message) -> bytes:
     return text
 
 
-def _inline(text: bytes, date: datetime) -> Draft:
-    """Nothing outside the signed text counts, apart from passwords."""
+def _draft_from_signed_text(text: bytes, date: datetime) -> Draft:
+    """Return the draft in a text that is signed inline.
+
+    Nothing outside the signed text counts, apart from passwords.
+    """
     begin = _BEGIN.search(text)
     end = _END.search(text, begin.end()) if begin else None
     if begin is None or end is None:
@@ -159,13 +170,13 @@ def _inline(text: bytes, date: datetime) -> Draft:
 
 
 def _cleartext(armor: bytes) -> bytes:
-    """RFC 9580 §7."""
+    """Return the text of a clear-signed message (RFC 9580 §7)."""
     content = armor.partition(b"\n\n")[2].partition(b"\n-----BEGIN PGP SIGNATURE-----")[0]
     return re.sub(rb"(?m)^- ", b"", content) + b"\n"
 
 
 def _literal(armor: bytes) -> bytes:
-    """RFC 9580 §5.9."""
+    """Return the text in a signed message's literal data packet (RFC 9580 §5.9)."""
     for packet in message_packets(armor, MAX_SUBMISSION_BYTES // 2):
         if packet.tag == LITERAL and len(packet.body) > 6:
             return packet.body[6 + packet.body[1] :]

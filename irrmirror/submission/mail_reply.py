@@ -14,6 +14,7 @@ _VERBS = {"add": "New", "modify": "Update", "delete": "Delete"}
 
 
 def letter(mail: MailSettings | None, subject: str, body: str, now: datetime) -> EmailMessage:
+    """Return a mail message with no recipient yet, marked as written by a program."""
     sender = mail.sender if mail else "auto-dbm@localhost"
     message = EmailMessage()
     message["From"] = sender
@@ -21,16 +22,18 @@ def letter(mail: MailSettings | None, subject: str, body: str, now: datetime) ->
     message["Date"] = format_datetime(now)
     message["Message-ID"] = make_msgid(domain=sender.rpartition("@")[2])
     message["Auto-Submitted"] = "auto-generated"
-    fits = body.isascii() and max(map(len, body.split("\n"))) < 990
-    message.set_content(body, cte="7bit" if fits else "quoted-printable")
+    is_7bit = body.isascii() and max(map(len, body.split("\n"))) < 990
+    message.set_content(body, cte="7bit" if is_7bit else "quoted-printable")
     return message
 
 
 def outcome(confirmation: Confirmation) -> str:
+    """Return the word that begins the subject: SUCCEEDED, FAILED or HELD."""
     return _OUTCOMES[confirmation.status]
 
 
 def in_words(confirmation: Confirmation) -> str:
+    """Return a confirmation as the body of a mail message, with a line for each operation."""
     lines = []
     for operation in confirmation.operations:
         verb, class_name, key = [*operation.split(" ", 2), "", ""][:3]
@@ -50,7 +53,10 @@ def legacy_confirmation(
     now: datetime,
     sign: Callable[[bytes], bytes] | None,
 ) -> bytes:
-    """It has no recipient, which only the program that took in the mail knows."""
+    """Return a confirmation as a whole mail message.
+
+    It has no recipient, since only the program that received the mail knows who that is.
+    """
     body = in_words(confirmation)
     if sign:
         body += "\n" + write_confirmation(confirmation, now, sign).decode()

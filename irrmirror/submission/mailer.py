@@ -21,26 +21,29 @@ GIVE_UP_AFTER = timedelta(days=5)
 
 
 class Mailer(threading.Thread):
+    """The thread that sends the letters in the outbox, and tries again after a failure."""
+
     def __init__(self, database: Database, settings: MailSettings, server: Address) -> None:
         super().__init__(name="mailer", daemon=True)
         self._database = database
         self._settings = settings
         self._server = server
         self._tls = tls_context(settings.tls_ca) if settings.starttls else None
-        self._news = threading.Event()
+        self._wakeup = threading.Event()
         self._stopping = threading.Event()
 
     def wake(self) -> None:
-        self._news.set()
+        """Make the thread look at the outbox, where there may be new letters."""
+        self._wakeup.set()
 
     def stop(self) -> None:
         self._stopping.set()
-        self._news.set()
+        self._wakeup.set()
 
     def run(self) -> None:
         pause = FIRST_PAUSE_SECONDS
         while not self._stopping.is_set():
-            self._news.clear()
+            self._wakeup.clear()
             try:
                 deferred = self._send_all()
             except (OSError, IrrmirrorError) as error:  # SMTP's errors are OSErrors
@@ -51,26 +54,27 @@ class Mailer(threading.Thread):
                 pause = min(2 * pause, LONGEST_PAUSE_SECONDS)
             else:
                 pause = FIRST_PAUSE_SECONDS
-                self._news.wait(60 if deferred else LONGEST_PAUSE_SECONDS)
+                self._wakeup.wait(60 if deferred else LONGEST_PAUSE_SECONDS)
 
     def _send_all(self) -> int:
-        """Returns how many letters the server wants to have later."""
+        """Try to send every letter. Return how many the server has refused for the time being."""
         with self._database.writing() as connection:
             if lost := outbox.give_up_older_than(connection, GIVE_UP_AFTER):
                 logger.error(
                     "%d notifications are given up after %d days", lost, GIVE_UP_AFTER.days
                 )
-        deferred = last = 0
+        deferred = last_id = 0
         while not self._stopping.is_set():
             with self._database.writing() as connection:
-                letters = outbox.after(connection, last, 50)
+                letters = outbox.after(connection, last_id, 50)
             if not letters:
                 break
             with self._connect() as smtp:
-                for last, each in letters.items():
-                    if self._send(smtp, each):
+                for letter_id, queued in letters.items():
+                    last_id = letter_id
+                    if self._send(smtp, queued):
                         with self._database.writing() as connection:
-                            outbox.remove(connection, last)
+                            outbox.remove(connection, letter_id)
                     else:
                         deferred += 1
         return deferred
@@ -90,7 +94,7 @@ class Mailer(threading.Thread):
         return smtp
 
     def _send(self, smtp: smtplib.SMTP, queued: Letter) -> bool:
-        """Returns whether the letter is done with, which a refusal for good also means."""
+        """Send one letter. Return whether it can leave the outbox: sent, or failed for good."""
         try:
             message = letter(self._settings, queued.subject, decode(queued.body), datetime.now(UTC))
             message["To"] = queued.recipient

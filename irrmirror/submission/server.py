@@ -1,4 +1,8 @@
-"""The submit port (RFC 2769 §7.1)."""
+"""The submit port (RFC 2769 §7.1).
+
+A connection reads submissions and hands each to the queue of its repository. The queue calls back
+with a result, which the connection sends as a confirmation.
+"""
 
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass, replace
@@ -26,12 +30,15 @@ MAX_UNDECIDED_BYTES = 8 << 20
 MAX_SUBMISSIONS = 100_000  # on one connection, since their identifiers have to be remembered
 IDLE_SECONDS = 600
 
-# Given a transaction, how many peers have to confirm it and how soon: None, or why they have not.
+# Takes a transaction, the number of peers that have to confirm it, and a timeout in seconds.
+# Returns None once they have confirmed it, or else the reason why they have not.
 ConfirmCommit = Callable[[CommitRequest, int, float], Awaitable[str | None]]
 
 
 @dataclass
 class SubmitServer:
+    """What all connections to the submit port share, including each repository's queue."""
+
     reactor: Reactor
     settings: Settings
     service: ReplicationService
@@ -39,13 +46,17 @@ class SubmitServer:
     confirm_commit: ConfirmCommit
 
     def listener_spec(self) -> ListenerSpec:
+        """Describe the port to listen on, and set up the budget that its connections share."""
         self.budget = Budget(self.reactor, self.settings.submit.message_timeout)
         return ListenerSpec(
             "submit", "submissions", self.settings.submit, partial(_Connection, self)
         )
 
-    def written(self, submit: Submit, confirmation: Confirmation) -> bytes:
-        """Blocks if it has to sign."""
+    def encode_confirmation(self, submit: Submit, confirmation: Confirmation) -> bytes:
+        """Return a confirmation in the form that the submitter asked for.
+
+        This blocks if the confirmation has to be signed.
+        """
         signer, now = self.service.replicator.signer, datetime.now(UTC)
         sign = signer.sign if signer and submit.signed else None
         if submit.confirm == "legacy":
@@ -55,16 +66,22 @@ class SubmitServer:
 
 @implementer(IPushProducer)
 class _Connection(GuardedConnection):
+    """One client's connection: submissions come in, and confirmations go out.
+
+    It registers as a producer so that Twisted says when the client stops reading. No more
+    submissions are read until the client reads again.
+    """
+
     def __init__(self, server: SubmitServer, host: Host, name: str) -> None:
-        self._submits = SubmitDecoder()
-        super().__init__(server.budget, name, self._submits)
+        self._submit_decoder = SubmitDecoder()
+        super().__init__(server.budget, name, self._submit_decoder)
         self._server = server
         self._client = client_of(host)
         self._identifiers: set[str] = set()
-        self._held: set[int] = set()
-        self._refused: tuple[str, Submit] | None = None
-        self._in_order = DeferredLock()
-        self._is_reading_answers = True
+        self._held: set[int] = set()  # the id() of each Submit that is held
+        self._refused: tuple[str, Submit] | None = None  # why, and which submission to tell
+        self._send_lock = DeferredLock()  # signing takes time, and must not reorder answers
+        self._client_is_reading = True
         self._idle_timer: Any = None
 
     def connectionMade(self) -> None:
@@ -73,36 +90,41 @@ class _Connection(GuardedConnection):
         self._idle_timer = self.reactor.callLater(IDLE_SECONDS, self._on_idle)
 
     def pauseProducing(self) -> None:
-        self._is_reading_answers = False
+        self._client_is_reading = False
 
     def resumeProducing(self) -> None:
-        self._is_reading_answers = True
+        self._client_is_reading = True
         self.read_events()
 
     def stopProducing(self) -> None:
-        """`on_closed` follows."""
+        """Do nothing, since `on_closed` follows and cleans up."""
 
     def is_full(self) -> bool:
+        """Return whether to stop reading submissions for now."""
         backlog = self.queued >= MAX_UNDECIDED or self.queued_bytes >= MAX_UNDECIDED_BYTES
-        return bool(self._refused) or backlog or not self._is_reading_answers or super().is_full()
+        return bool(self._refused) or backlog or not self._client_is_reading or super().is_full()
 
     def on_closed(self, why: str) -> None:
         if self._idle_timer.active():
             self._idle_timer.cancel()
 
     def refuse(self, why: str) -> None:
-        """Say why, after the answers that are owed."""
+        """Stop reading. Once the answers that are owed have been sent, say why and close."""
         if self.is_open and not self._refused:
-            self._refused = why, self._submits.unfinished or Submit("UNKNOWN", "0")
-            self._submits.discard()
+            self._refused = why, self._submit_decoder.unfinished or Submit("UNKNOWN", "0")
+            self._submit_decoder.discard()
             self.close_if_finished()
 
     def close_if_finished(self) -> None:
+        """Close if no more input is to be read and no answer is owed.
+
+        A submission that was refused or cut short gets an error first.
+        """
         if self.is_open and not self.queued:
-            if self._submits.unfinished and self.peer_has_finished:
+            if self._submit_decoder.unfinished and self.peer_has_finished:
                 self._refused = self._refused or (
                     "it ends before its transaction-submit-end",
-                    self._submits.unfinished,
+                    self._submit_decoder.unfinished,
                 )
             if self._refused:
                 why, submit = self._refused
@@ -112,10 +134,12 @@ class _Connection(GuardedConnection):
         super().close_if_finished()
 
     def on_event(self, event: Submit) -> None:
+        """Hand a complete submission to its repository's queue, or reject it at once."""
         self._idle_timer.reset(IDLE_SECONDS)
         self.enqueued(len(event.text))
+        # The callback does not need the text, so it does not keep it in memory.
         on_result = partial(self._on_result, replace(event, text=b""), len(event.text))
-        if fault := event.fault or self._fault(event):
+        if fault := event.fault or self._reason_to_reject(event):
             self.reactor.callLater(0, on_result, Rejected(fault))
         else:
             submission = Submission(
@@ -124,7 +148,7 @@ class _Connection(GuardedConnection):
             self._identifiers.add(event.identifier)
             self._server.queues[event.source].submit(submission, on_result)
 
-    def _fault(self, submit: Submit) -> str | None:
+    def _reason_to_reject(self, submit: Submit) -> str | None:
         if submit.source not in self._server.queues:
             return f"this node is not the repository of {submit.source}"
         if submit.identifier in self._identifiers:
@@ -134,7 +158,8 @@ class _Connection(GuardedConnection):
         return None
 
     def _on_result(self, submit: Submit, size: int, result: Result) -> None:
-        # One that is held gives up its place in the queue, and takes it again to be answered.
+        # A held submission gets two results. It stops counting as queued after the first, and
+        # counts again until the second has been answered.
         if id(submit) in self._held:
             self._held.remove(id(submit))
             self.enqueued(size)
@@ -143,12 +168,13 @@ class _Connection(GuardedConnection):
         Deferred.fromCoroutine(self._answer(submit, size, result))
 
     async def _answer(self, submit: Submit, size: int, result: Result) -> None:
+        """Send the kind of confirmation that the submitter asked for, if any."""
         try:
             confirmation = _confirmation(submit, result)
             if submit.confirm == "commit" and confirmation.sequence:
-                confirmation = await self._committed(confirmation, confirmation.sequence)
+                confirmation = await self._wait_for_commit(confirmation, confirmation.sequence)
             if submit.confirm != "none" and self.is_open:
-                await self._in_order.run(
+                await self._send_lock.run(
                     lambda: Deferred.fromCoroutine(self._send(submit, confirmation))
                 )
         finally:
@@ -157,34 +183,39 @@ class _Connection(GuardedConnection):
                 self.close_if_finished()
 
     async def _send(self, submit: Submit, confirmation: Confirmation) -> None:
-        write = partial(self._server.written, submit, confirmation)
+        write = partial(self._server.encode_confirmation, submit, confirmation)
         self.send(await self._server.service.read(write) if submit.signed else write())
 
-    async def _committed(self, confirmation: Confirmation, sequence: int) -> Confirmation:
-        """RFC 2769 §6.3."""
+    async def _wait_for_commit(self, confirmation: Confirmation, sequence: int) -> Confirmation:
+        """Wait for enough peers to confirm the transaction (RFC 2769 §6.3).
+
+        Return the confirmation, changed to an error if they have not.
+        """
         settings = self._server.service.replicator.sources[confirmation.source].settings
         if settings.commit_confirmations == 0:
             return confirmation
         request = CommitRequest(confirmation.source, sequence)
-        doubt = await self._server.confirm_commit(
+        failure = await self._server.confirm_commit(
             request, settings.commit_confirmations, settings.commit_timeout
         )
-        if doubt is None:
+        if failure is None:
             return confirmation
-        return replace(confirmation, status="error", reason=f"it is committed here, but {doubt}")
+        return replace(confirmation, status="error", reason=f"it is committed here, but {failure}")
 
     def _on_idle(self) -> None:
-        if self._held or (self.queued and self._is_reading_answers):
+        if self._held or (self.queued and self._client_is_reading):
             self._idle_timer = self.reactor.callLater(IDLE_SECONDS, self._on_idle)
         else:
             self.close("it has been idle too long")
 
 
 def _confirmation(submit: Submit, result: Result) -> Confirmation:
-    about = partial(Confirmation, submit.source, submit.identifier)
+    with_status = partial(Confirmation, submit.source, submit.identifier)
     if isinstance(result, Held):
-        return about("held", remarks=(result.reason,))
+        return with_status("held", remarks=(result.reason,))
     details = result.details if submit.verbose else ()
     if isinstance(result, Accepted):
-        return about("succeeded", "", result.operations, result.sequence, result.notes + details)
-    return about("error", result.reason, remarks=details)
+        return with_status(
+            "succeeded", "", result.operations, result.sequence, result.notes + details
+        )
+    return with_status("error", result.reason, remarks=details)
