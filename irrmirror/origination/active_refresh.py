@@ -16,7 +16,10 @@ from irrmirror.wire.writers import label_text, meta_object, repository_signature
 
 
 def refresh_if_due(replicator: Replicator, name: str) -> bool:
-    """RFC 5011 §2.3: only a new transaction ends a hold-down, so an idle repository sends one."""
+    """Issue an empty transaction if the repository has long been idle. Return whether it did.
+
+    Only a new transaction ends a key's hold-down on the mirrors (RFC 5011 §2.3).
+    """
     interval = timedelta(seconds=replicator.sources[name].settings.refresh_interval)
     with replicator.database.writing() as connection:
         last = log.last_moved(connection, replicator.ids[name])
@@ -32,7 +35,10 @@ def refresh_if_due(replicator: Replicator, name: str) -> bool:
 
 
 def issue(writer: Writer, signer: Signer, objects: Sequence[bytes] = ()) -> None:
-    """With `objects` it fails its check as a rule, and is logged so; mirrors still read it."""
+    """Sign and record a transaction that has no submitter.
+
+    One with `objects` normally fails authorization, and is logged as failed. Mirrors still read it.
+    """
     require_fit_to_issue(writer)
     label = Label(writer.before.name, writer.sequence + 1, writer.now.replace(microsecond=0))
     stamp = meta_object(("timestamp", format_timestamp(label.timestamp)))

@@ -41,7 +41,7 @@ from irrmirror.store.log import Outcome
 from irrmirror.store.outbox import Letter
 from irrmirror.trust.signing import SigningError
 from irrmirror.trust.verification import Verified
-from irrmirror.wire.body import PASSWORD_CLAIM, Dependency
+from irrmirror.wire.body import PASSWORD_CLAIM, Body, Dependency
 from irrmirror.wire.envelope import Label, open_envelope
 from irrmirror.wire.writers import dependency_text, label_text, meta_object, repository_signature
 
@@ -52,6 +52,11 @@ _LEAST_WINDOW = timedelta(hours=1)
 
 @dataclass
 class Decision:
+    """One try at turning a submission into a transaction, on the writer thread.
+
+    Afterwards, `letters` holds the notifications to send.
+    """
+
     connection: Connection
     writer: Writer
     replicator: Replicator
@@ -65,15 +70,20 @@ class Decision:
         self._source = self.replicator.sources[self._name]
         self._settings = self._source.settings
         self._now = self.writer.now.replace(microsecond=0)  # as a label has it
-        self._others = self.writer.checker.others
+        self._other_sources = self.writer.checker.others
         self._private = PrivateObjects(
             self.connection, self.writer.before, self._settings.private_classes
         )
-        self._notices = Notifications(
-            self._name, lambda each: self._private.get(each, self.writer.view)
+        self._notifications = Notifications(
+            self._name, lambda object_id: self._private.get(object_id, self.writer.view)
         )
 
     def make(self) -> Result:
+        """Authorize the submission, and record its transaction if it passes.
+
+        Raises `RefusalError` for a refusal that is not the verdict of authorization, and
+        `NeedsHashingError` if passwords have to be compared first.
+        """
         self._check_freshness()
         records, overrides = self._records()
         is_private = _are_all_private(records, self._private.classes)
@@ -81,7 +91,7 @@ class Decision:
             self._private.laid_over(self.writer.view, records) if is_private else self.writer.view
         )
         changes, credentials = changes_of(records, past), self._credentials()
-        verdict = self._authorized(past, changes, credentials)
+        verdict = self._authorize(past, changes, credentials)
         if self.submission.separated.password_was_inside and not credentials.all_signatures_hold:
             raise RefusalError(
                 "it has a password inside the signed text, and removing it would break the "
@@ -89,25 +99,27 @@ class Decision:
             )
         if not verdict.passed:
             return self._rejected(verdict, past)
-        house_rules = LocalPolicy(
+        policy = LocalPolicy(
             past,
             credentials,
             self.writer.keys.point.trusted,
             self._settings.password_methods,
             self._private.referring,
         )
+        # Read this first: local policy may check further passwords, which are not to be claimed.
         vouched_for = [name.key for name in credentials.vouched_for]
-        notes = house_rules.check(changes)
+        notes = policy.check(changes)
         used = self._repositories_used(past, verdict, credentials)
         if expired := next(self._out_of_date(used), None):
             return expired
 
         if is_private:
             return self._keep_private(verdict, notes)
-        claims = [self._claim(name) for name in used]
-        return self._issue(self._envelope(verdict, vouched_for, claims, overrides), notes)
+        claims = [self._dependency_on(name) for name in used]
+        return self._issue(self._signed_transaction(verdict, vouched_for, claims, overrides), notes)
 
     def _check_freshness(self) -> None:
+        """Refuse a submission that is too old, dated in the future, or a replay."""
         submission = self.submission
         stamped = submission.body.timestamp or submission.received_at
         if submission.is_held:
@@ -119,20 +131,25 @@ class Decision:
             raise RefusalError(
                 f"its timestamp is in the future; here it is {format_iso(self._now)}"
             )
-        elif submission.received_at - stamped > self._window:
-            raise RefusalError(f"its timestamp is more than {self._window} old; sign it afresh")
+        elif submission.received_at - stamped > self._timestamp_window:
+            raise RefusalError(
+                f"its timestamp is more than {self._timestamp_window} old; sign it afresh"
+            )
         if replay := self.writer.checker.replay(submission.digest):
             raise RefusalError(replay)
 
     @property
-    def _window(self) -> timedelta:
-        """RFC 2769 A.1 suggests the repository's `expire`. Mirrors set the upper limit."""
+    def _timestamp_window(self) -> timedelta:
+        """How old a submission's timestamp may be when it arrives.
+
+        RFC 2769 A.1 suggests the repository's `expire`. Mirrors set the upper limit.
+        """
         if self._settings.timestamp_window:
             return min(timedelta(seconds=self._settings.timestamp_window), MOST_AGE)
         return min(max(expire_of(self._name, self.writer.view), _LEAST_WINDOW), MOST_AGE)
 
     def _records(self) -> tuple[list[Record], list[RpslObject]]:
-        """The objects with generated values filled in, and those among them that have any."""
+        """Return the objects with generated values filled in, and the overrides for mirrors."""
         submitted = self.submission.body.objects
         try:
             records, _ = read_objects(submitted, self._name, strict=True)
@@ -149,6 +166,7 @@ class Decision:
             raise RefusalError(f"bad syntax: {error}") from None
 
     def _handles_beginning(self, start: str) -> list[str]:
+        """Return the used handles that begin with `start`: public, private, and in this batch."""
         where = self.connection, self.writer.before.id, list(HANDLE_KEYS), start
         unwritten = [key for key in self.writer.unwritten_keys if key.startswith(start)]
         return versions.keys_beginning(*where) + private.keys_beginning(*where) + unwritten
@@ -159,22 +177,23 @@ class Decision:
         for name, source in self.replicator.sources.items():
             is_whole = source.is_replicated and source.settings.keep_classes is None
             is_allowed = name != self._name and self._source.may_depend_on(name)
-            if is_allowed and is_whole and self._others.state(name).started:
-                views[name] = self._others.at_head(name)[0]
+            if is_allowed and is_whole and self._other_sources.state(name).started:
+                views[name] = self._other_sources.at_head(name)[0]
         return replace(self.writer.checker.past_of(views, own), is_draft=True)
 
     def _repositories_used(
         self, past: Past, verdict: Verdict, credentials: SubmitterCredentials
     ) -> list[str]:
-        """Return those without which the verdict is another.
+        """Return the other repositories without which the verdict would be different.
 
-        Anyone can have us look into a repository, and naming it would stall mirrors that lack it.
+        Anyone can make us look into a repository, and naming it as a dependency would stall the
+        mirrors that lack it.
         """
         used = [name for name in past.views if name in past.consulted]
         for name in list(used):
-            views = {n: past.views[n] for n in (self._name, *used) if n != name}
+            views = {other: past.views[other] for other in (self._name, *used) if other != name}
             without_it = replace(past, views=views, consulted={})
-            if self._authorized(without_it, verdict.changes, credentials) == verdict:
+            if self._authorize(without_it, verdict.changes, credentials) == verdict:
                 used.remove(name)
         return used
 
@@ -189,7 +208,7 @@ class Decision:
             methods=self._settings.password_methods,
         )
 
-    def _authorized(
+    def _authorize(
         self, past: Past, changes: Sequence[Change], credentials: SubmitterCredentials
     ) -> Verdict:
         if not self.writer.is_empty:
@@ -201,13 +220,17 @@ class Decision:
         return Verdict(True, "", Integrity.AUTHORIZED, changes)
 
     def _rejected(self, verdict: Verdict, past: Past) -> Rejected:
+        """Return the result for a failed verdict, and write the warnings to `upd-to`."""
         if self.sends_mail and not self.submission.dry_run:
-            self.letters = self._notices.of_attempt(verdict.changes, verdict.findings)
-        doubt = "".join(f" (note that {held.reason})" for held in self._out_of_date(past.consulted))
-        return Rejected(verdict.reason + doubt, tuple(_details(verdict)))
+            self.letters = self._notifications.of_attempt(verdict.changes, verdict.findings)
+        expiry_notes = "".join(
+            f" (note that {held.reason})" for held in self._out_of_date(past.consulted)
+        )
+        return Rejected(verdict.reason + expiry_notes, tuple(_details(verdict)))
 
-    def _claim(self, name: str) -> Dependency:
-        state = self._others.state(name)
+    def _dependency_on(self, name: str) -> Dependency:
+        """Return the `auth-dependency` that describes our copy of another repository."""
+        state = self._other_sources.state(name)
         is_ours = self.replicator.sources[name].settings.authoritative
         known = self._now if is_ours else state.known_current_at or self._now
         return Dependency(name, state.sequence, known.replace(microsecond=0))
@@ -215,39 +238,26 @@ class Decision:
     def _out_of_date(self, names: Iterable[str]) -> Iterator[Held]:
         """Yield why our copies of these repositories cannot be relied on now (RFC 2769 §4)."""
         for name in names:
-            claim = self._claim(name)
-            if self._now - claim.timestamp > self._others.at_head(name)[1]:
+            claim = self._dependency_on(name)
+            if self._now - claim.timestamp > self._other_sources.at_head(name)[1]:
                 known = format_iso(claim.timestamp)
                 yield Held(name, f"{name} has expired: last known current at {known}")
-            elif claim.sequence < (last := self.writer.history.last_dependency(name)):
+                continue
+            last = self.writer.history.last_dependency(name)
+            if claim.sequence < last:
                 yield Held(name, f"{name} is at {claim.sequence}, and we have depended on {last}")
 
-    def _envelope(
+    def _signed_transaction(
         self,
         verdict: Verdict,
         vouched_for: list[str],
         claims: Sequence[Dependency],
         overrides: Sequence[RpslObject],
     ) -> Signed:
+        """Build the next transaction, and sign it with the repository's key."""
         require_fit_to_issue(self.writer)
-        # A label lowers every object, so it says the best. Mirrors find each one's for themselves.
-        found = (each.integrity for each in verdict.findings if isinstance(each, Allowed))
-        integrity = max(found, key=rank, default=Integrity.AUTHORIZED)
-        label = Label(self._name, self.writer.sequence + 1, self._now, integrity)
-        body = self.submission.body
-        signatures = [each.text.rstrip() + b"\n" for each in body.signatures]
-        signatures += [
-            meta_object(("signature", f"{PASSWORD_CLAIM} {name}")) for name in vouched_for
-        ]
-        remark = [meta_object(("override-objects", "generated values"))] if overrides else []
-        after = [
-            *(signatures or [meta_object(("signature", "none"))]),  # it passed by `auth: NONE`
-            *map(dependency_text, claims),
-            *remark,
-            *(obj.text for obj in overrides),
-        ]
-        blank_line = body.blank_line if body.signatures and body.blank_line.isspace() else b"\n"
-        text = label_text(label) + b"\n" + body.signed_text + blank_line + b"\n".join(after)
+        label = Label(self._name, self.writer.sequence + 1, self._now, _best_integrity(verdict))
+        text = _transaction_text(label, self.submission.body, vouched_for, claims, overrides)
         try:
             signer = self.replicator.signer_for(self.writer.keys)
             envelope = open_envelope(
@@ -263,7 +273,7 @@ class Decision:
             raise RefusalError("the repository cannot sign just now; try again later") from None
 
     def _issue(self, signed: Signed, notes: list[str]) -> Accepted:
-        """What is recorded is the verdict that a mirror reaches from the finished text."""
+        """Check the finished text as a mirror will, and record it with that verdict."""
         envelope, signer = signed.envelope, signed.signer
         transaction = read_transaction(envelope, strict=True)
         verdict = self.writer.checker.verdict(transaction, self.writer.is_empty)
@@ -276,6 +286,7 @@ class Decision:
         return accepted
 
     def _keep_private(self, verdict: Verdict, notes: list[str]) -> Accepted:
+        """Store private objects outside the log. No transaction is issued."""
         if private.was_accepted(self.connection, self.writer.before.id, self.submission.digest):
             raise RefusalError("it replays an earlier submission")
         accepted = self._accepted(verdict, None, notes)
@@ -284,15 +295,48 @@ class Decision:
         return accepted
 
     def _accepted(self, verdict: Verdict, sequence: int | None, notes: list[str]) -> Accepted:
+        """Return the result for a passed verdict, and write the notifications."""
         if self.submission.dry_run:
             sequence, notes = None, [*notes, "this was a dry run, and nothing has changed"]
         elif self.sends_mail:
-            self.letters = self._notices.of_changes(verdict.changes, sequence)
-        operations = (f"{each.operation} {each.record.id.in_fields}" for each in verdict.changes)
+            self.letters = self._notifications.of_changes(verdict.changes, sequence)
+        operations = (
+            f"{change.operation} {change.record.id.in_fields}" for change in verdict.changes
+        )
         return Accepted(tuple(operations), sequence, tuple(notes), tuple(_details(verdict)))
 
 
+def _best_integrity(verdict: Verdict) -> Integrity:
+    """Return the integrity to put in the label: the best that any change has.
+
+    A label lowers every object to its own level. Mirrors work out each object's for themselves.
+    """
+    levels = (finding.integrity for finding in verdict.findings if isinstance(finding, Allowed))
+    return max(levels, key=rank, default=Integrity.AUTHORIZED)
+
+
+def _transaction_text(
+    label: Label,
+    body: Body,
+    vouched_for: list[str],
+    claims: Sequence[Dependency],
+    overrides: Sequence[RpslObject],
+) -> bytes:
+    """Return all of a transaction but the repository's signature (RFC 2769 §7.3)."""
+    signatures = [signature.text.rstrip() + b"\n" for signature in body.signatures]
+    signatures += [meta_object(("signature", f"{PASSWORD_CLAIM} {name}")) for name in vouched_for]
+    if not signatures:  # it passed by `auth: NONE`
+        signatures = [meta_object(("signature", "none"))]
+    after = [*signatures, *map(dependency_text, claims)]
+    if overrides:
+        after.append(meta_object(("override-objects", "generated values")))
+        after += [obj.text for obj in overrides]
+    blank_line = body.blank_line if body.signatures and body.blank_line.isspace() else b"\n"
+    return label_text(label) + b"\n" + body.signed_text + blank_line + b"\n".join(after)
+
+
 def _details(verdict: Verdict) -> Iterator[str]:
+    """Yield the lines of a verbose confirmation: who allowed each change, or why none did."""
     for change, finding in zip(verdict.changes[:1000], verdict.findings, strict=False):
         if isinstance(finding, Refused):
             yield f"{change}: {finding.reason}"

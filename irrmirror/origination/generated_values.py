@@ -22,11 +22,12 @@ KeysBeginning = Callable[[str], Iterable[str]]
 def assign_handles(
     objects: Sequence[RpslObject], source: str, taken: KeysBeginning
 ) -> dict[str, str]:
-    """A handle for each AUTO-n, such as OD1-EXAMPLE for the role "Operations Desk"."""
+    """Return a new handle for each AUTO-n, such as OD1-EXAMPLE for the role "Operations Desk"."""
     handles: dict[str, str] = {}
     highest: dict[str, int] = {}
     for obj in objects:
-        if (auto := own_placeholder(obj)) and "delete" not in obj:
+        auto = own_placeholder(obj)
+        if auto and "delete" not in obj:
             if auto in handles:
                 raise RefusalError(f"{auto} stands for two objects")
             start = _start_of_handle(obj, auto)
@@ -42,22 +43,29 @@ def assign_handles(
 
 
 def _start_of_handle(obj: RpslObject, auto: str) -> str:
+    """Return the part of a handle before its number: the initials asked for, or the name's."""
     is_organisation = obj.class_name == "organisation"
     name = obj.require("org-name" if is_organisation else obj.class_name)
     asked_for = obj.require(HANDLE_KEYS[obj.class_name])[len(auto) :]
     initials = asked_for or "".join(re.findall(r"(?<![^ ])[A-Za-z]", name))[:4]
-    return "ORG-" * is_organisation + initials.upper().ljust(2, "X")
+    prefix = "ORG-" if is_organisation else ""
+    return prefix + initials.upper().ljust(2, "X")
 
 
 def completed(obj: RpslObject, handles: dict[str, str], today: datetime) -> RpslObject:
-    """`obj` itself if there is nothing to fill in."""
+    """Return an object with its handles, `changed` dates and key attributes filled in.
+
+    It is `obj` itself if there is nothing to fill in.
+    """
     if "delete" in obj:
         return obj
     attributes = list(obj.attributes())
-    lines = [_completed(each, handles, today) for each in attributes]
+    lines = [_completed_attribute(attribute, handles, today) for attribute in attributes]
     if derived := _derived_from_key(obj):
         kept = [
-            line for line, each in zip(lines, attributes, strict=True) if each.name not in derived
+            line
+            for line, attribute in zip(lines, attributes, strict=True)
+            if attribute.name not in derived
         ]
         new = [attribute_text(name, value) for name, values in derived.items() for value in values]
         lines = [kept[0], *new, *kept[1:]]
@@ -65,12 +73,13 @@ def completed(obj: RpslObject, handles: dict[str, str], today: datetime) -> Rpsl
     return obj if text == obj.text else RpslObject(text)
 
 
-def _completed(attribute: Attribute, handles: dict[str, str], today: datetime) -> bytes:
+def _completed_attribute(attribute: Attribute, handles: dict[str, str], today: datetime) -> bytes:
     if attribute.name == "changed" and " " not in attribute.value:
         return attribute_text("changed", f"{attribute.value} {today:%Y%m%d}")
     items = list_items(attribute.value) if attribute.name in HANDLE_ATTRIBUTES else []
     if autos := [auto for auto in map(placeholder, items) if auto]:
-        for auto in set(autos) - handles.keys():
+        if undefined := set(autos) - handles.keys():
+            auto = next(iter(undefined))
             raise RefusalError(f"{attribute.name} refers to {auto}, which no object here defines")
         filled = (handles.get(placeholder(item) or "", item) for item in items)
         return attribute_text(attribute.name, ", ".join(filled))
@@ -78,10 +87,10 @@ def _completed(attribute: Attribute, handles: dict[str, str], today: datetime) -
 
 
 def key_attributes(certificate: Certificate) -> dict[str, list[str]]:
-    """RFC 2726 §2.1."""
+    """Return the attributes of a key-cert that are generated from its key (RFC 2726 §2.1)."""
     owners = [
-        " ".join(printable(each).replace("#", " ").split())[:200]
-        for each in certificate.user_ids[:50]
+        " ".join(printable(user_id).replace("#", " ").split())[:200]
+        for user_id in certificate.user_ids[:50]
     ]
     return {
         "method": ["PGP"],
@@ -91,14 +100,14 @@ def key_attributes(certificate: Certificate) -> dict[str, list[str]]:
 
 
 def _derived_from_key(obj: RpslObject) -> dict[str, list[str]] | None:
-    """What a key-cert should say of its key, unless it says so already."""
+    """Return what a key-cert should say of its key, or None if there is nothing to correct."""
     if obj.class_name != "key-cert" or not obj.require("key-cert").upper().startswith("PGPKEY-"):
         return None
     derived = key_attributes(read_certificate(obj.block("certif")))
 
-    def bare(values: list[str]) -> list[str]:
+    def normalized(values: list[str]) -> list[str]:
         return sorted(value.replace(" ", "").upper() for value in values)
 
-    return (
-        None if all(bare(obj.values(name)) == bare(derived[name]) for name in derived) else derived
-    )
+    if all(normalized(obj.values(name)) == normalized(derived[name]) for name in derived):
+        return None
+    return derived

@@ -21,7 +21,7 @@ from irrmirror.wire.writers import heartbeat
 
 logger = logging.getLogger(__name__)
 
-_LOOK_SECONDS = 5  # the interval can be changed by a transaction
+_POLL_SECONDS = 5  # the interval can be changed by a transaction
 
 
 async def beat(
@@ -31,27 +31,27 @@ async def beat(
     readiness: Readiness,
     send: Callable[[Heartbeat], None],
 ) -> None:
-    """Never returns."""
-    last = complaint = None
+    """Send a repository's heartbeats and active refreshes when they are due, until cancelled."""
+    last_sent = last_error = None
     while True:
-        pause: float = _LOOK_SECONDS
+        pause: float = _POLL_SECONDS
         if await readiness.obstacle() is None:
             try:
                 if await service.write(partial(_refresh, service.replicator, name)):
                     await service.refresh()
-                complaint = None
+                last_error = None
             except IrrmirrorError as error:
-                if str(error) != complaint:
+                if str(error) != last_error:
                     logger.error("%s cannot refresh its keys: %s", name, error)
-                complaint = str(error)
-            new, pause = await service.write(
-                partial(_if_due, service.replicator.database, name, last)
+                last_error = str(error)
+            due, pause = await service.write(
+                partial(_heartbeat_if_due, service.replicator.database, name, last_sent)
             )
-            if new:
-                last = new.timestamp
-                send(new)
+            if due:
+                last_sent = due.timestamp
+                send(due)
                 await service.refresh()
-        await sleep(reactor, min(pause, _LOOK_SECONDS))
+        await sleep(reactor, min(pause, _POLL_SECONDS))
 
 
 def _refresh(replicator: Replicator, name: str) -> bool:
@@ -61,8 +61,10 @@ def _refresh(replicator: Replicator, name: str) -> bool:
         raise IrrmirrorError(str(error)) from None
 
 
-def _if_due(database: Database, name: str, last: datetime | None) -> tuple[Heartbeat | None, float]:
-    """A heartbeat, recorded, if one is due; and how long until the next."""
+def _heartbeat_if_due(
+    database: Database, name: str, last: datetime | None
+) -> tuple[Heartbeat | None, float]:
+    """Record a heartbeat if one is due. Return it or None, and the seconds until the next."""
     now = datetime.now(UTC)
     with database.writing() as connection:
         state = sources.read(connection, name)

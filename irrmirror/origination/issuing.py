@@ -7,6 +7,11 @@ from irrmirror.wire.values import MAX_SEQUENCE
 
 
 def require_fit_to_issue(writer: Writer) -> None:
+    """Raise `RefusalError` if the repository must not issue a transaction now.
+
+    That is so after a restore that no peer has confirmed, when the sequence numbers are used up,
+    and while its latest time is ahead of the clock.
+    """
     state, time = writer.before, writer.history.time
     if state.unconfirmed:
         raise RefusalError(state.unconfirmed)

@@ -25,11 +25,13 @@ from irrmirror.trust.verification import Verified
 
 @dataclass
 class LocalPolicy:
+    """The repository's own checks on a submission that has passed authorization."""
+
     past: Past
     credentials: Credentials
     repository_keys: Sequence[Certificate]
     password_methods: Sequence[str]
-    # Given the public objects that have some references, all that have, the private ones included.
+    # Takes the public objects that have certain references, and adds the private ones that do.
     with_private: Callable[[Iterable[Version], list[str]], Iterable[Version]]
 
     def __post_init__(self) -> None:
@@ -37,32 +39,39 @@ class LocalPolicy:
         self._existing = Maintainers(replace(self.past, consulted={}), [], self.credentials)
 
     def check(self, changes: Sequence[Change]) -> list[str]:
-        """Raise a refusal, or return warnings."""
+        """Raise `RefusalError` if a change is against policy, or else return warnings."""
         afterwards = Overlay(self.past.own)
         for change in changes:
             afterwards.put(change.record, change.after)
         for change in changes:
             try:
-                self._check_key_is_not_ours(change)
-                if change.after:
-                    self._check_hashes(change.after, change.before)
-                    if not (change.before and owners_of(change.before)):
-                        self._check_name_is_free(change.after)
-                elif change.record.id == ("repository", self.past.source) and not self._is_operator:
-                    raise RefusalError("only this repository's own maintainer deletes it")
-                elif not afterwards.get(change.record.id):
-                    self._check_unreferenced(change.record.id, afterwards)
+                self._check_change(change, afterwards)
             except RefusalError as error:
                 raise RefusalError(f"{change}: {error}") from None
-        if any(each.record.obj.class_name in ("repository", "key-cert") for each in changes):
+        if any(change.record.obj.class_name in ("repository", "key-cert") for change in changes):
             self._check_listed_keys(changes, afterwards)
-        warnings = (self._dangling(change.after, afterwards) for change in changes if change.after)
-        return [warning for found in warnings for warning in found][:20]
+        warnings: list[str] = []
+        for change in changes:
+            if change.after:
+                warnings += self._missing_maintainer_warnings(change.after, afterwards)
+        return warnings[:20]
+
+    def _check_change(self, change: Change, afterwards: View) -> None:
+        self._check_key_is_not_ours(change)
+        if change.after:
+            self._check_hashes(change.after, change.before)
+            if not (change.before and owners_of(change.before)):
+                self._check_name_is_free(change.after)
+        elif change.record.id == ("repository", self.past.source) and not self._is_operator:
+            raise RefusalError("only this repository's own maintainer deletes it")
+        elif not afterwards.get(change.record.id):
+            self._check_unreferenced(change.record.id, afterwards)
 
     def _referrers(self, object_id: ObjectId, own: View) -> Iterator[Version]:
         """Yield the private objects and those of other repositories that give it rights."""
         source = self.past.source
-        if not (at_home := references_to(object_id, self.past)):
+        at_home = references_to(object_id, self.past)
+        if not at_home:
             return
         for version in self.with_private(own.referring(at_home), at_home):
             if self.past.is_private(source, version.id.class_name):
@@ -72,16 +81,24 @@ class LocalPolicy:
                 yield from view.referring(references_to(object_id, self.past, from_afar=True))
 
     def _check_key_is_not_ours(self, change: Change) -> None:
-        """Mirrors come to trust whatever these key-certs hold."""
+        """Let only the operator change a key-cert that the repository object lists.
+
+        Mirrors come to trust whatever these key-certs hold.
+        """
         class_name, key = change.record.id
-        itself = class_name == "key-cert" and self._itself
-        if itself and key in listed_names(itself.obj) and not self._is_operator:
+        if class_name != "key-cert":
+            return
+        repository = self._repository_object
+        if repository and key in listed_names(repository.obj) and not self._is_operator:
             raise RefusalError("only this repository's own maintainer changes its keys")
 
     def _check_listed_keys(self, changes: Sequence[Change], afterwards: View) -> None:
-        """Our signature vouches for the list, and its maintainer may be in a thief's hands."""
-        touched = {each.record.id for each in changes}
-        ours = {each.fingerprint for each in self.repository_keys}
+        """Refuse to list a key as the repository's unless we trust it or it is revoked.
+
+        Our signature vouches for the list, and the list's maintainer may be in a thief's hands.
+        """
+        touched = {change.record.id for change in changes}
+        ours = {certificate.fingerprint for certificate in self.repository_keys}
         for key in listed_keys(afterwards, self.past.source) or ():
             is_written = touched & {("repository", self.past.source), ("key-cert", key.name)}
             if is_written and not (key.fingerprint in ours or key.is_self_revoked):
@@ -91,10 +108,15 @@ class LocalPolicy:
                 )
 
     def _check_unreferenced(self, object_id: ObjectId, afterwards: View) -> None:
-        for referrer in self._referrers(object_id, afterwards):
+        referrer = next(self._referrers(object_id, afterwards), None)
+        if referrer is not None:
             raise RefusalError(f"it is still referred to by {referrer.source}'s {referrer.id}")
 
     def _check_name_is_free(self, new: Version) -> None:
+        """Refuse to register a name that would inherit rights over others' objects.
+
+        The operator may do so, and only the operator may register a repository.
+        """
         if new.id.class_name == "repository" and not self._is_operator:
             raise RefusalError("only this repository's own maintainer registers repositories")
         for referrer in self._referrers(new.id, self.past.own):
@@ -107,17 +129,19 @@ class LocalPolicy:
                 )
 
     @property
-    def _itself(self) -> Version | None:
+    def _repository_object(self) -> Version | None:
         return self.past.own.get(ObjectId("repository", self.past.source))
 
     @property
     def _is_operator(self) -> bool:
-        signatures = (self.credentials.signed_by(key) for key in self.repository_keys)
-        return any(isinstance(each, Verified) for each in signatures) or (
-            self._itself is not None and self._existing.own(self._itself)
+        """Whether the repository's key has signed, or its maintainer has authenticated."""
+        results = (self.credentials.signed_by(key) for key in self.repository_keys)
+        return any(isinstance(result, Verified) for result in results) or (
+            self._repository_object is not None and self._existing.own(self._repository_object)
         )
 
     def _check_hashes(self, new: Version, old: Version | None) -> None:
+        """Refuse a new password hash that is switched off, masked, or too costly to check."""
         for value in set(new.obj.values("auth")) - set(old.obj.values("auth") if old else ()):
             if scheme := auth.password_scheme(value):
                 if scheme not in self.password_methods:
@@ -129,7 +153,7 @@ class LocalPolicy:
                 if is_too_costly(value):
                     raise RefusalError(f"auth: the limit on bcrypt's cost is {MAX_BCRYPT_COST}")
 
-    def _dangling(self, version: Version, afterwards: View) -> Iterator[str]:
+    def _missing_maintainer_warnings(self, version: Version, afterwards: View) -> Iterator[str]:
         for source, key in version.names("mnt-by")[:8]:
             if source == self.past.source and not afterwards.get(ObjectId("mntner", key)):
                 yield f"warning: {version.id} is maintained by {key}, which does not exist"

@@ -38,21 +38,34 @@ class NeedsHashingError(Exception):
 
 
 def proof(maintainer: Name, *hashes: str) -> str:
-    """Stands for "a password matched this", and lapses if the maintainer changes the hash."""
+    """Return a token that stands for a maintainer with these hashes.
+
+    In `Submission.proofs` it means "a password matched this hash", and it stops counting if the
+    maintainer changes the hash.
+    """
     return hashlib.sha256("\n".join((str(maintainer), *hashes)).encode()).hexdigest()
 
 
 class PasswordChecker:
+    """Compares passwords with hashes, remembers the outcomes, and limits wrong guesses.
+
+    Wrong guesses are counted by client, by maintainer, and by the pair of both. Outcomes are noted
+    in the submission's `proofs` and `mismatches`.
+    """
+
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._by_pair = RateLimit(10, PERIOD_SECONDS)
         self._by_client = RateLimit(100, PERIOD_SECONDS)
         self._by_maintainer = RateLimit(100, PERIOD_SECONDS)
         self._secret = secrets.token_bytes(32)
-        self._outcomes: dict[bytes, bool] = {}
+        self._cached_matches: dict[bytes, bool] = {}
 
     def recall(self, submission: Submission, maintainer: Name, hashes: list[str]) -> bool:
-        """Settle it without hashing if that can be done. Returns whether it could."""
+        """Settle a check without hashing, by the rate limits or by remembered outcomes.
+
+        Return whether that was possible.
+        """
         passwords = submission.separated.passwords
         with self._lock:
             if (
@@ -62,9 +75,13 @@ class PasswordChecker:
             ):
                 submission.mismatches[proof(maintainer, *hashes)] = _TOO_MANY
                 return True
-            known = [(h, self._outcomes.get(self._tag(p, h))) for h in hashes for p in passwords]
-        if hashed := next((each for each, matched in known if matched), None):
-            submission.proofs.add(proof(maintainer, hashed))
+            known = [
+                (hashed, self._cached_matches.get(self._cache_key(password, hashed)))
+                for hashed in hashes
+                for password in passwords
+            ]
+        if matching_hash := next((hashed for hashed, matched in known if matched), None):
+            submission.proofs.add(proof(maintainer, matching_hash))
         elif all(matched is False for _, matched in known):  # a repeated guess reveals nothing
             submission.mismatches[proof(maintainer, *hashes)] = _WRONG
         else:
@@ -72,7 +89,10 @@ class PasswordChecker:
         return True
 
     def check(self, submission: Submission, maintainer: Name, hashes: list[str]) -> None:
-        """Slow. Call it from one thread only, so that no guess goes uncounted."""
+        """Compare a submission's passwords with a maintainer's hashes.
+
+        This is slow. Call it from one thread only, so that no guess goes uncounted.
+        """
         if self.recall(submission, maintainer, hashes):
             return
         passwords = submission.separated.passwords
@@ -92,7 +112,11 @@ class PasswordChecker:
         logger.info("%s gave no password that matches %s", submission.client, maintainer)
 
     def forgive(self, submission: Submission) -> None:
-        """Its passwords were meant for other maintainers, so let it lock nobody else out."""
+        """Take back the wrong guesses of a submission that was not rejected.
+
+        Its passwords were meant for other maintainers, so it must not lock anybody else out. The
+        count for the pair of client and maintainer stays.
+        """
         with self._lock:
             while submission.missed:
                 self._spend_shared(
@@ -102,22 +126,26 @@ class PasswordChecker:
     def _compare(self, password: bytes, hashed: str) -> bool:
         matched = matches(password, hashed)
         with self._lock:
-            self._outcomes[self._tag(password, hashed)] = matched
-            if len(self._outcomes) > _MOST_REMEMBERED:
-                del self._outcomes[next(iter(self._outcomes))]
+            self._cached_matches[self._cache_key(password, hashed)] = matched
+            if len(self._cached_matches) > _MOST_REMEMBERED:
+                del self._cached_matches[next(iter(self._cached_matches))]
         return matched
 
     def _spend_shared(self, submission: Submission, maintainer: Name, amount: int) -> None:
         self._by_client.spend(submission.client, amount)
         self._by_maintainer.spend(maintainer, amount)
 
-    def _tag(self, password: bytes, hashed: str) -> bytes:
+    def _cache_key(self, password: bytes, hashed: str) -> bytes:
         return hmac.digest(self._secret, hashed.encode() + b"\n" + password, "sha256")
 
 
 @dataclass(kw_only=True)
 class SubmitterCredentials(Credentials):
-    """Where a mirror has the repository's word, the repository has the passwords themselves."""
+    """Credentials at the repository, which has the passwords themselves.
+
+    A mirror has only the repository's word. `vouched_for` collects the maintainers whose password
+    matched, so that the transaction can give that word.
+    """
 
     submission: Submission
     checker: PasswordChecker
@@ -125,9 +153,12 @@ class SubmitterCredentials(Credentials):
     vouched_for: dict[Name, None] = field(default_factory=dict)
 
     def password_for(self, maintainer: Name, hashes: list[str]) -> str | Refused:
-        usable = [each for each in hashes if password_scheme(each) in self.methods][
-            :MOST_HASHES_TRIED
-        ]
+        """Return the hash that a submitted password matches, or why none does.
+
+        Raises `NeedsHashingError` if that cannot be said without hashing.
+        """
+        enabled = [hashed for hashed in hashes if password_scheme(hashed) in self.methods]
+        usable = enabled[:MOST_HASHES_TRIED]
         if not usable:
             return Refused(f"{password_scheme(hashes[0])} is switched off at this repository")
         while True:

@@ -23,6 +23,8 @@ _REVIEW_SECONDS = 600  # so that a hold also ends by running out
 
 @dataclass(eq=False)
 class _Ticket:
+    """A submission in the queue, with the callback that receives its result."""
+
     submission: Submission
     on_result: Callable[[Result], None]  # with Held at most once, and then with the outcome
     awaited: str = ""
@@ -30,6 +32,8 @@ class _Ticket:
 
 
 class SubmissionQueue:
+    """One repository's waiting submissions, which it passes to the originator in batches."""
+
     def __init__(
         self,
         reactor: Reactor,
@@ -45,13 +49,17 @@ class SubmissionQueue:
         self._hasher = hasher
         self._name = name
         self._readiness = readiness
-        self._queue: dict[_Ticket, None] = {}
-        self._hashing: set[object] = set()  # lanes
-        self._held: dict[_Ticket, object] = {}  # with what was known of the awaited repository
+        self._queue: dict[_Ticket, None] = {}  # an ordered set
+        self._hashing_lanes: set[object] = set()
+        # For each, the position of the awaited repository when the submission was last tried.
+        self._held_tickets: dict[_Ticket, object] = {}
         self._working = False
 
     async def run(self) -> None:
-        """Never returns."""
+        """Load the submissions that were held before this start, and retry all held ones.
+
+        It runs until it is cancelled.
+        """
         self._service.observe(self._release_held)
         try:
             for submission in await self._service.read(partial(self._originator.held, self._name)):
@@ -63,6 +71,7 @@ class SubmissionQueue:
             self._service.stop_observing(self._release_held)
 
     def submit(self, submission: Submission, on_result: Callable[[Result], None]) -> None:
+        """Queue a submission. `on_result` gets `Held` at most once, and then the outcome."""
         self._queue[_Ticket(submission, on_result)] = None
         self._wake()
 
@@ -72,33 +81,35 @@ class SubmissionQueue:
             Deferred.fromCoroutine(self._work())
 
     def _next_batch(self) -> list[_Ticket]:
+        """Return the first tickets, apart from those whose lane waits for a password hash."""
         batch: list[_Ticket] = []
         size = 0
         for ticket in self._queue:
             if len(batch) == _BATCH_COUNT or size >= BATCH_BYTES:
                 break
-            if ticket.submission.lane not in self._hashing:
+            if ticket.submission.lane not in self._hashing_lanes:
                 batch.append(ticket)
                 size += len(ticket.submission.raw)
         return batch
 
     async def _work(self) -> None:
+        """Decide batches until no submission is ready."""
         try:
             while self._next_batch():
                 obstacle = await self._readiness.obstacle()
-                batch, known = self._next_batch(), self._knowledge()
+                batch, positions = self._next_batch(), self._source_positions()
                 if obstacle:
                     turns: list[Turn] = [
                         Held(self._name, obstacle)
-                        if each.submission.is_held
+                        if ticket.submission.is_held
                         else Rejected(f"{obstacle}; try again later")
-                        for each in batch
+                        for ticket in batch
                     ]
                 else:
                     turns = await self._decide([ticket.submission for ticket in batch])
                     await self._service.refresh()  # the flood goes out before any confirmation
                 for ticket, turn in zip(batch, turns, strict=True):
-                    self._conclude(ticket, turn, known)
+                    self._handle_turn(ticket, turn, positions)
                 self._release_held()
                 if not any(turns):  # a command holds the source's lock
                     await sleep(self._reactor, 0.2)
@@ -106,17 +117,20 @@ class SubmissionQueue:
             self._working = False
 
     async def _decide(self, submissions: list[Submission]) -> list[Turn]:
+        """Run the originator on the writer thread, and return a turn for each submission."""
         try:
             return await self._service.write(
                 partial(self._originator.process, self._name, submissions)
             )
         except Exception:
             if len(submissions) > 1:  # let the one at fault fail alone
-                return [*await self._decide(submissions[:1]), *[None] * (len(submissions) - 1)]
+                undecided = [None] * (len(submissions) - 1)
+                return [*await self._decide(submissions[:1]), *undecided]
             logger.exception("%s: a submission could not be dealt with", self._name)
             return [Rejected("the repository itself has failed on it; nothing has changed")]
 
-    def _conclude(self, ticket: _Ticket, turn: Turn, known: dict[str, object]) -> None:
+    def _handle_turn(self, ticket: _Ticket, turn: Turn, positions: dict[str, object]) -> None:
+        """Report a submission's result, hold it, or leave it in the queue for another turn."""
         if turn is None:
             return
         if isinstance(turn, NeedsHashingError):
@@ -126,7 +140,8 @@ class SubmissionQueue:
         if isinstance(turn, Rejected):
             logger.info("%s refused a submission: %s", self._name, redacted(turn.reason))
         if isinstance(turn, Held) and ticket.submission.is_held:
-            ticket.awaited, self._held[ticket] = turn.awaited, known.get(turn.awaited)
+            ticket.awaited = turn.awaited
+            self._held_tickets[ticket] = positions.get(turn.awaited)
             if ticket.told_held:
                 return
             ticket.told_held = True
@@ -134,28 +149,32 @@ class SubmissionQueue:
         ticket.on_result(turn)
 
     async def _hash(self, submission: Submission, need: NeedsHashingError) -> None:
-        self._hashing.add(submission.lane)
+        """Compare a submission's passwords on the hashing thread, while its lane waits."""
+        self._hashing_lanes.add(submission.lane)
         check = partial(self._originator.passwords.check, submission, need.maintainer, need.hashes)
         try:
             await self._hasher.run(check)
         finally:
-            self._hashing.discard(submission.lane)
+            self._hashing_lanes.discard(submission.lane)
             self._wake()
 
-    def _knowledge(self) -> dict[str, object]:
+    def _source_positions(self) -> dict[str, object]:
+        """Return each source's sequence number, and when it was last known to be current."""
         return {
-            name: (p.sequence, p.state.known_current_at)
-            for name, p in self._service.progress.items()
+            name: (progress.sequence, progress.state.known_current_at)
+            for name, progress in self._service.progress.items()
         }
 
     def _release_held(self, regardless: bool = False) -> None:
-        """Try again each one whose awaited repository has given a sign of life."""
-        if self._held:
-            known = self._knowledge()
+        """Queue each held submission whose awaited repository has moved, or all `regardless`."""
+        if self._held_tickets:
+            positions = self._source_positions()
             due = [
-                t for t, then in self._held.items() if regardless or known.get(t.awaited) != then
+                ticket
+                for ticket, old_position in self._held_tickets.items()
+                if regardless or positions.get(ticket.awaited) != old_position
             ]
             for ticket in due:
-                del self._held[ticket]
+                del self._held_tickets[ticket]
             self._queue = dict.fromkeys(due) | self._queue
             self._wake()

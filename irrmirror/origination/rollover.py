@@ -26,6 +26,8 @@ from irrmirror.wire.writers import meta_object, signature_attribute
 
 @dataclass(frozen=True, slots=True)
 class KeyChange:
+    """A key to add or to revoke, with the credentials that authorize the change."""
+
     added: Certificate | None = None
     revoked: Certificate | None = None  # with its revocation
     successor: Signer | None = None  # if the key that is revoked is the one in use
@@ -35,7 +37,7 @@ class KeyChange:
 
 
 class Publication:
-    """One change in one repository, inside the caller's database transaction."""
+    """Publishes one key change in one repository, inside the caller's database transaction."""
 
     def __init__(
         self, connection: Connection, replicator: Replicator, name: str, change: KeyChange
@@ -53,7 +55,7 @@ class Publication:
         self._repository = repository
 
     def make(self) -> int:
-        """Returns the number of the transaction."""
+        """Issue the transaction that changes the keys, and return its sequence number."""
         writer, change, replicator = self._writer, self._change, self._replicator
         progress = survey(self._connection, [self._name])[self._name]
         if (progress.is_proven_behind or progress.holding.count) and not change.force:
@@ -63,18 +65,18 @@ class Publication:
         if change.force and change.revoked:  # a stolen key cannot wait for a mirror
             writer.before = replace(writer.before, restored=None)
         require_fit_to_issue(writer)
-        signers = [active := replicator.signer_for(writer.keys)]
+        active = replicator.signer_for(writer.keys)
+        signers = [active]
         if added := change.added:
             writer.keys.apply(lambda point: point.trust(added))
         if change.successor:
             self._require_accepted(change.successor.certificate)
-            active_refresh.issue(
-                writer, active
-            )  # ends the hold-down on mirrors that still lack that
+            # This ends the successor's hold-down on mirrors that still wait for a transaction.
+            active_refresh.issue(writer, active)
             signers.append(change.successor)
         try:
             replicator.signer = signers[-1]
-            refusal = self._submit([each.sign for each in signers])
+            refusal = self._submit([signer.sign for signer in signers])
         finally:
             replicator.signer = active
         if refusal:
@@ -83,13 +85,17 @@ class Publication:
         return writer.sequence
 
     def _require_accepted(self, successor: Certificate) -> None:
+        """Raise an error unless the successor is a stand-by key that mirrors trust by now.
+
+        With `force`, it only has to be a stand-by key.
+        """
         point, listed = self._writer.keys.point, listed_keys(self._writer.view, self._name) or ()
         anchor = point.anchors.get(successor.fingerprint)
         if not (anchor and anchor.is_trusted):
             raise IrrmirrorError(f"{successor.fingerprint} is no stand-by key of {self._name}")
         # Mirrors start their clocks a little after ours.
         ready = anchor.since + point.policy.add_hold_down * 31 / 30
-        is_listed = any(each.fingerprint == successor.fingerprint for each in listed)
+        is_listed = any(key.fingerprint == successor.fingerprint for key in listed)
         if not self._change.force and (point.now < ready or not is_listed):
             when = f"until {format_iso(ready)}" if is_listed else "as it is not listed"
             raise IrrmirrorError(
@@ -98,16 +104,23 @@ class Publication:
             )
 
     def _submit(self, signers: list[Callable[[bytes], bytes]]) -> str | None:
-        """Returns why it was refused, if it was."""
+        """Submit the changed objects as any submitter would. Return why not, if it is refused."""
         now, change, passwords = self._writer.now, self._change, PasswordChecker()
         text = b"\n".join([*self._objects(), meta_object(("timestamp", format_timestamp(now)))])
         proofs = [signature_attribute(sign(text)) for sign in (*signers, *change.cosigners)]
-        proofs += [b"signature: %s\n" % change.password] if change.password else []
+        if change.password:
+            proofs.append(b"signature: %s\n" % change.password)
         submission = Submission(b"\n".join([text, *proofs]), now)
-        decision = self._connection, self._writer, self._replicator, passwords, submission, False
         while True:
             try:
-                result = Decision(*decision).make()
+                result = Decision(
+                    self._connection,
+                    self._writer,
+                    self._replicator,
+                    passwords,
+                    submission,
+                    sends_mail=False,
+                ).make()
             except NeedsHashingError as need:
                 passwords.check(submission, need.maintainer, need.hashes)
             except RefusalError as error:
@@ -116,10 +129,13 @@ class Publication:
                 return None if isinstance(result, Accepted) else result.reason
 
     def _revoke_regardless(self, refusal: str, signer: Signer) -> None:
-        """A thief may have taken the maintainer over. Mirrors heed a revocation all the same."""
+        """After a refusal, publish the revocation alone if `force` is set, or else raise.
+
+        A thief may have taken the maintainer over. Mirrors apply a revocation even so.
+        """
         revoked = self._change.revoked
         if not (revoked and self._change.force):
-            insist = ", or publish the revocation alone with --force" * bool(revoked)
+            insist = ", or publish the revocation alone with --force" if revoked else ""
             raise IrrmirrorError(
                 f"{self._name} refuses the change: {refusal}\n"
                 f"add its maintainer's --key or --password{insist}"
@@ -131,8 +147,9 @@ class Publication:
         ]
 
     def _objects(self) -> Iterator[bytes]:
+        """Yield the key-certs, the repository object and the maintainers that are to change."""
         added, revoked = self._change.added, self._change.revoked
-        before, names = listed_names(self._repository.obj), self._listed()
+        before, names = listed_names(self._repository.obj), self._names_to_list()
         for name in before:
             if name not in names:
                 self.remarks.append(f"{name} is taken off the list of keys.")
@@ -142,25 +159,34 @@ class Publication:
             new = self._change.successor.certificate.name
             values = obj.values("response-auth-type")
             obj = _with_values(
-                obj, "response-auth-type", [new if v.upper() == revoked.name else v for v in values]
+                obj,
+                "response-auth-type",
+                [new if value.upper() == revoked.name else value for value in values],
             )
         yield obj.text
-        for maintainer in self._maintainers_by(before):
+        for maintainer in self._maintainers_using(before):
             auth = maintainer.obj.values("auth")
-            kept = [v for v in auth if not (revoked and v.upper() == revoked.name)]
-            kept += [added.name] if added and added.name not in map(str.upper, auth) else []
+            kept = [value for value in auth if not (revoked and value.upper() == revoked.name)]
+            if added and added.name not in map(str.upper, auth):
+                kept.append(added.name)
             if kept and kept != auth:
                 yield _with_values(maintainer.obj, "auth", kept).text
 
-    def _listed(self) -> list[str]:
-        """Revoked keys stay for the remove hold-down. A revocation sweeps strangers' keys out."""
+    def _names_to_list(self) -> list[str]:
+        """Return the key-certs that the repository object is to list.
+
+        Revoked keys stay for the remove hold-down. A revocation also takes every key that is not
+        ours off the list.
+        """
         change, point = self._change, self._writer.keys.point
-        ours = {each.name for each in point.trusted}
+        ours = {key.name for key in point.trusted}
         outdated: set[str] = set()
         for anchor in point.anchors.values():
             if anchor.is_revoked:
-                is_recent = point.now < anchor.since + point.policy.remove_hold_down
-                (ours if is_recent else outdated).add(anchor.certificate.name)
+                if point.now < anchor.since + point.policy.remove_hold_down:
+                    ours.add(anchor.certificate.name)
+                else:
+                    outdated.add(anchor.certificate.name)
         names = [
             name
             for name in listed_names(self._repository.obj)
@@ -171,17 +197,21 @@ class Publication:
             change.revoked,
             change.added,
         )
-        names = list(dict.fromkeys([*names, *(each.name for each in keys if each)]))
+        names = list(dict.fromkeys([*names, *(key.name for key in keys if key)]))
         if len(names) > MAX_LISTED_KEYS:
             raise IrrmirrorError(f"mirrors read only {MAX_LISTED_KEYS} keys of a repository")
         return names
 
-    def _maintainers_by(self, key_names: Collection[str]) -> Iterator[Version]:
-        """Those of the repository object that authenticate with the repository's own keys."""
+    def _maintainers_using(self, key_names: Collection[str]) -> Iterator[Version]:
+        """Yield the repository object's maintainers that authenticate with one of these keys."""
         for source, key in self._repository.names("mnt-by"):
-            found = source == self._name and self._writer.view.get(ObjectId("mntner", key))
-            if found and any(each.upper() in key_names for each in found.obj.values("auth")):
-                yield found
+            if source != self._name:
+                continue
+            maintainer = self._writer.view.get(ObjectId("mntner", key))
+            if maintainer and any(
+                value.upper() in key_names for value in maintainer.obj.values("auth")
+            ):
+                yield maintainer
 
     def _key_cert(self, key: Certificate) -> bytes:
         attributes = {"key-cert": [key.name], **key_attributes(key)} | {
@@ -195,11 +225,16 @@ class Publication:
 
 
 def _with_values(obj: RpslObject, name: str, values: Sequence[str]) -> RpslObject:
-    """In the place of the first attribute of that name."""
-    lines, new = [], b"".join(attribute_text(name, value) for value in values)
+    """Return a copy in which the attribute `name` has these values.
+
+    They stand in the place of the first attribute of that name, or else at the end.
+    """
+    replacement = b"".join(attribute_text(name, value) for value in values)
+    lines = []
     for attribute in obj.attributes():
         if attribute.name != name:
             lines.append(attribute.text.removesuffix(b"\n") + b"\n")
         else:
-            lines, new = [*lines, new], b""
-    return RpslObject(b"".join([*lines, new]))
+            lines.append(replacement)
+            replacement = b""
+    return RpslObject(b"".join([*lines, replacement]))

@@ -26,6 +26,8 @@ class RefusalError(IrrmirrorError):
 
 @dataclass(frozen=True, slots=True)
 class Accepted:
+    """The result of a submission whose changes are made, or in a dry run would be."""
+
     operations: tuple[str, ...]
     sequence: int | None  # None for private objects, and for a dry run
     notes: tuple[str, ...] = ()  # always shown
@@ -34,13 +36,17 @@ class Accepted:
 
 @dataclass(frozen=True, slots=True)
 class Rejected:
+    """The result of a submission that is refused, and changes nothing."""
+
     reason: str
     details: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)
 class Held:
-    awaited: str
+    """The result for now of a submission that has to wait, as for an expired dependency."""
+
+    awaited: str  # the name of the repository that it waits for
     reason: str
 
 
@@ -49,6 +55,8 @@ Result = Accepted | Rejected | Held
 
 @dataclass(frozen=True, slots=True)
 class Separated:
+    """A submitted text without its passwords, and those passwords."""
+
     text: bytes
     passwords: list[bytes] = field(repr=False)
     password_was_inside: bool  # where a PGP signature would have covered it
@@ -56,18 +64,21 @@ class Separated:
 
 @dataclass(eq=False)
 class Submission:
+    """A submitted text as it arrived, and what the repository has learned about it since."""
+
     raw: bytes = field(repr=False)
     received_at: datetime
     client: str = ""
     lane: object = None  # submissions in one lane are decided in order
     dry_run: bool = False
     # What has been learned so far. It can take several turns at the originator.
-    proofs: set[str] = field(default_factory=set)
-    mismatches: dict[str, str] = field(default_factory=dict)
-    missed: list[Name] = field(default_factory=list)
-    comparisons: int = 0
+    proofs: set[str] = field(default_factory=set)  # one for each hash that a password matched
+    mismatches: dict[str, str] = field(default_factory=dict)  # why other hashes were not matched
+    missed: list[Name] = field(default_factory=list)  # maintainers charged with a wrong guess
+    comparisons: int = 0  # of a password with a hash
     is_held: bool = False
-    attempt: tuple[bytes, Accepted] | None = None  # whose commit may or may not have gone through
+    # The digest and result of a transaction whose commit may or may not have gone through.
+    attempt: tuple[bytes, Accepted] | None = None
 
     @cached_property
     def separated(self) -> Separated:
@@ -75,6 +86,7 @@ class Submission:
 
     @cached_property
     def body(self) -> Body:
+        """The parsed text, without passwords. Raises `RefusalError` if it is malformed."""
         try:
             body = read_body(self.separated.text)
         except RpslError as error:
@@ -93,11 +105,15 @@ class Submission:
 
     @cached_property
     def digest(self) -> bytes:
+        """The digest of the signed text, by which a replay is recognized."""
         return text_digest(self.body.signed_text)
 
 
 def redacted(reason: str) -> str:
-    """For the log. A reason can quote a line in which a password has gone astray."""
+    """Return a reason for refusal in a form that is safe to log.
+
+    A reason can quote a line in which a password was put by mistake.
+    """
     return _LIKE_A_PASSWORD.sub(r"\1 ...", reason)
 
 
@@ -111,36 +127,55 @@ def separate_passwords(raw: bytes) -> Separated:
         raise RefusalError("it holds a NUL or a carriage return that ends no line")
     kept = []
     passwords: list[bytes] = []
-    inside = past_timestamp = False
-    found = list(spans(raw))
-    for (start, end), (following, _) in zip(found, [*found[1:], (len(raw), 0)], strict=False):
-        text, before = raw[start:end], len(passwords)
-        if b"password" in text.lower():
-            attributes = list(RpslObject(text).attributes())
-            passwords += [_password(each.raw) for each in attributes if each.name == "password"]
-            if len(passwords) > before:
-                text = b"".join(
-                    e.text.removesuffix(b"\n") + b"\n" for e in attributes if e.name != "password"
-                )
+    password_was_inside = past_timestamp = False
+    paragraphs = list(spans(raw))
+    following = [*paragraphs[1:], (len(raw), 0)]
+    for (start, end), (next_start, _) in zip(paragraphs, following, strict=False):
+        text, new_passwords = _without_password_attributes(raw[start:end])
         obj = RpslObject(without_banner(text))
         if obj.class_name == "signature" and is_password(obj):
-            passwords += [_password(value) for value in obj.raw["signature"]]
+            new_passwords += [_password(value) for value in obj.raw["signature"]]
             text = b""
-        elif obj.class_name == "signature" and is_pgp(obj) and len(obj.raw["signature"]) > 1:
-            raise RefusalError("each signature needs a paragraph of its own")
-        elif obj.class_name == "signature" and b"".join(_ARMOR_END.split(text)[1:]).strip():
-            raise RefusalError("text follows the end of a signature, and it would be published")
-        elif obj.class_name == "timestamp" and len(obj.raw) > 1:
-            raise RefusalError("timestamp needs a paragraph of its own")
-        elif "signature" in obj and obj.class_name not in ("signature", "irt"):
-            raise RefusalError("a blank line has to come before signature")
-        inside |= len(passwords) > before and not past_timestamp
-        past_timestamp |= obj.class_name == "timestamp"
+        else:
+            _check_paragraph(obj, text)
+        passwords += new_passwords
+        if new_passwords and not past_timestamp:
+            password_was_inside = True
+        if obj.class_name == "timestamp":
+            past_timestamp = True
         if text:
-            kept.append(text + raw[end:following])
+            kept.append(text + raw[end:next_start])
     passwords = list(dict.fromkeys(passwords))
-    if len(passwords) > MAX_PASSWORDS or any(len(each) > MAX_PASSWORD_BYTES for each in passwords):
+    if len(passwords) > MAX_PASSWORDS or any(
+        len(password) > MAX_PASSWORD_BYTES for password in passwords
+    ):
         raise RefusalError(
             f"the limit is {MAX_PASSWORDS} passwords, of {MAX_PASSWORD_BYTES} bytes each"
         )
-    return Separated(b"".join(kept), passwords, inside)
+    return Separated(b"".join(kept), passwords, password_was_inside)
+
+
+def _without_password_attributes(text: bytes) -> tuple[bytes, list[bytes]]:
+    """Return a paragraph without its `password:` attributes, and the passwords in them."""
+    if b"password" not in text.lower():
+        return text, []
+    attributes = list(RpslObject(text).attributes())
+    passwords = [
+        _password(attribute.raw) for attribute in attributes if attribute.name == "password"
+    ]
+    if not passwords:
+        return text, []
+    others = (attribute for attribute in attributes if attribute.name != "password")
+    return b"".join(attribute.text.removesuffix(b"\n") + b"\n" for attribute in others), passwords
+
+
+def _check_paragraph(obj: RpslObject, text: bytes) -> None:
+    """Refuse a signature or a timestamp that shares its paragraph with something else."""
+    if obj.class_name == "signature" and is_pgp(obj) and len(obj.raw["signature"]) > 1:
+        raise RefusalError("each signature needs a paragraph of its own")
+    if obj.class_name == "signature" and b"".join(_ARMOR_END.split(text)[1:]).strip():
+        raise RefusalError("text follows the end of a signature, and it would be published")
+    if obj.class_name == "timestamp" and len(obj.raw) > 1:
+        raise RefusalError("timestamp needs a paragraph of its own")
+    if "signature" in obj and obj.class_name not in ("signature", "irt"):
+        raise RefusalError("a blank line has to come before signature")
