@@ -24,21 +24,28 @@ _NUMBERED = (*AS_CLASSES, *INETNUM_OF, *INETNUM_OF.values())
 
 
 def has_parents(object_id: ObjectId) -> bool:
-    """Whether anything lies above it. Maintainers, keys and sets with flat names stand alone."""
+    """Return whether anything lies above an object in the hierarchy.
+
+    Maintainers, keys and sets with flat names stand alone.
+    """
     class_name, key = object_id
     return class_name in _NUMBERED or bool(CLASSES[class_name].set_prefix and ":" in key)
 
 
 class Additions:
-    def __init__(self, hierarchy: Hierarchy, maintainers: Maintainers, flat: MntByRules) -> None:
+    """The rules for adding an object, which ask its parents in one `Hierarchy`."""
+
+    def __init__(
+        self, hierarchy: Hierarchy, maintainers: Maintainers, mnt_by_rules: MntByRules
+    ) -> None:
         self._hierarchy = hierarchy
         self._source = hierarchy.source
         self._draft = hierarchy.view(hierarchy.source)
         self._maintainers = maintainers
-        self._flat = flat
+        self._mnt_by_rules = mnt_by_rules
 
     def may_add(self, new: Version) -> Finding:
-        """§9.9, as if no object with this key existed."""
+        """Judge an addition by §9.9, as if no object with this key existed."""
         return searching(self._consent_of_parents, new)
 
     def _consent_of_parents(self, new: Version) -> Finding:
@@ -50,16 +57,16 @@ class Additions:
         if has_parents(new.id):
             return self._may_name(new)
         if new.id == POINTER:  # it decides where every search begins
-            itself = self._draft.get(ObjectId("repository", self._source))
+            repository = self._draft.get(ObjectId("repository", self._source))
             return (
-                self._consent(itself, "mnt-by")
-                if itself
+                self._consent(repository, "mnt-by")
+                if repository
                 else _missing(f"repository {self._source}")
             )
-        return self._flat.may_add(new)
+        return self._mnt_by_rules.may_add(new)
 
     def _may_allocate(self, new: Version) -> Finding:
-        """An as-block, aut-num, inetnum or inet6num takes the most specific one that covers it."""
+        """Ask the most specific object that covers an as-block, aut-num, inetnum or inet6num."""
         class_name = new.id.class_name
         classes = AS_CLASSES if class_name == "aut-num" else [class_name]
         path = self._hierarchy.path(classes, new.span, without=new.id)
@@ -71,16 +78,21 @@ class Additions:
             return Refused(
                 f"it belongs in {homes}, since {parent} is not delegated to {self._source}"
             )
-        if straddled := self._straddled(new):
-            return Refused(f"it overlaps part of {straddled}")
+        if overlapped := self._partly_overlapped(new):
+            return Refused(f"it overlaps part of {overlapped}")
         if parent.id == new.id:  # the copy of a delegated object, which is not lower
             return self._consent(parent, "mnt-by")
         return self._consent(parent, "mnt-lower", "mnt-by")
 
-    def _straddled(self, new: Version) -> Version | None:
-        """Ranges have to nest, or "most specific" would mean nothing."""
+    def _partly_overlapped(self, new: Version) -> Version | None:
+        """Return an object whose range overlaps the new one without nesting, if there is one.
+
+        Ranges have to nest, or "most specific" would mean nothing.
+        """
         bits, first, last = new.span
-        for end in {first, last} if first < last else ():
+        if first >= last:
+            return None
+        for end in {first, last}:
             for other in self._draft.covering(new.id.class_name, Span(bits, end, end)):
                 if not (other.span.covers(new.span) or new.span.covers(other.span)):
                     return other
@@ -100,12 +112,14 @@ class Additions:
         )
 
     def _address_holders_consent(self, route: Version) -> Finding:
-        """Appendix F: the routes with the longest match, and only if there are none an inetnum."""
+        """Ask the routes with the longest match, or the inetnum if there are none (appendix F)."""
         class_name, span = route.id.class_name, route.span
         addresses = self._hierarchy.path([INETNUM_OF[class_name]], span)
         if routes := self._hierarchy.routes(class_name, span, addresses, without=route.id):
-            longest = (each for each in routes if each.span == routes[0].span)
-            return any_of(self._route_consent(each, route, each.span != span) for each in longest)
+            longest = (parent for parent in routes if parent.span == routes[0].span)
+            return any_of(
+                self._route_consent(parent, route, lower=parent.span != span) for parent in longest
+            )
         if not addresses.found:
             return _missing(f"a less specific {class_name} or {INETNUM_OF[class_name]}")
         inetnum = addresses.found[0]
@@ -115,15 +129,13 @@ class Additions:
         return self._route_consent(inetnum, route, lower=inetnum.span != span)
 
     def _may_name(self, new: Version) -> Finding:
-        """§9.7: a hierarchical name takes the object named left of its last colon."""
+        """Ask the object named left of the last colon of a hierarchical set name (§9.7)."""
         name = new.id.key.rpartition(":")[0]
         if is_as_number(name):
             parent, class_name = self._aut_num(name), "aut-num"
         else:
-            parent, class_name = (
-                self._draft.get(ObjectId(new.id.class_name, name)),
-                new.id.class_name,
-            )
+            class_name = new.id.class_name
+            parent = self._draft.get(ObjectId(class_name, name))
         return (
             self._consent(parent, "mnt-lower", "mnt-by")
             if parent
@@ -135,26 +147,36 @@ class Additions:
             number = parse_as_number(name)
         except RpslError:
             return None
-        found = self._hierarchy.path(AS_CLASSES, Span(32, number, number)).found
-        return found[0] if found and found[0].id.class_name == "aut-num" else None
+        covering = self._hierarchy.path(AS_CLASSES, Span(32, number, number)).found
+        return covering[0] if covering and covering[0].id.class_name == "aut-num" else None
 
     def _route_consent(self, parent: Version, route: Version, lower: bool) -> Finding:
-        """§9.1. `mnt-lower` has a say only over what is strictly more specific."""
+        """Ask those of a parent's maintainers who may allow this route (§9.1).
+
+        `mnt-lower` has a say only over what is strictly more specific, which `lower` indicates.
+        """
         entitled = []
         for value in parent.obj.values("mnt-routes"):
             with suppress(RpslError):  # what cannot be read grants nothing
                 names, ranges = parse_mnt_routes(value)
-                if ranges is None or any(each.matches(route.span) for each in ranges):
+                if ranges is None or any(
+                    prefix_range.matches(route.span) for prefix_range in ranges
+                ):
                     entitled += [Name.parse(name, parent.source) for name in names]
-        return self._consent(
-            parent, *(["mnt-lower"] if lower else []), "mnt-by", by_routes=entitled
-        )
+        attributes = ["mnt-lower", "mnt-by"] if lower else ["mnt-by"]
+        return self._consent(parent, *attributes, by_routes=entitled)
 
     def _consent(
         self, parent: Version, *attributes: str, by_routes: Sequence[Name] = ()
     ) -> Finding:
+        """Return the consent of a maintainer in `by_routes` or in the parent's `attributes`."""
         groups = {"mnt-routes": by_routes} | {name: parent.names(name) for name in attributes}
-        roles = {name: f"the {a} of {parent}" for a in reversed(groups) for name in groups[a]}
+        # Built backwards, so that a maintainer in several attributes gets the role of the first.
+        roles = {
+            name: f"the {attribute} of {parent}"
+            for attribute in reversed(groups)
+            for name in groups[attribute]
+        }
         applicable = " or ".join(attribute for attribute, names in groups.items() if names)
         finding = self._maintainers.one_of(
             reversed(roles), f"the {applicable or 'mnt-by'} of {parent}", roles

@@ -11,6 +11,8 @@ from irrmirror.rpsl.versions import Version
 
 
 class Operation(StrEnum):
+    """What a change does to its object, in the word that confirmations use."""
+
     ADD = "add"
     MODIFY = "modify"
     DELETE = "delete"
@@ -18,6 +20,8 @@ class Operation(StrEnum):
 
 @dataclass(frozen=True, slots=True)
 class Change:
+    """What one object of a transaction does, with its versions before and after."""
+
     operation: Operation
     record: Record
     before: Version | None  # with the transaction's earlier changes applied
@@ -28,6 +32,7 @@ class Change:
 
 
 def changes_of(records: Iterable[Record], past: Past) -> list[Change]:
+    """Return the change that each record makes, given the past and the records before it."""
     changed: dict[ObjectId, Version | None] = {}
     changes = []
     for record in records:

@@ -13,6 +13,8 @@ from irrmirror.wire.body import Body
 
 @dataclass
 class Credentials:
+    """The signatures and password claims of one submitted text, verified only when asked for."""
+
     body: Body
     source: str
     verifier: Verifier
@@ -31,6 +33,7 @@ class Credentials:
 
     @property
     def password_claims(self) -> list[Name]:
+        """The maintainers whose password the repository says it has checked."""
         return sorted(self._claims)
 
     @property
@@ -42,21 +45,29 @@ class Credentials:
         return maintainer in self._claims
 
     def password_for(self, maintainer: Name, hashes: list[str]) -> str | Refused:
-        """Which of a maintainer's hashes was matched. A mirror has only the repository's word."""
+        """Return which of a maintainer's hashes was matched, or a refusal.
+
+        A mirror has only the repository's word, so it takes the first hash.
+        """
         return hashes[0] if maintainer in self._claims else Refused("its password was not given")
 
     @property
     def all_signatures_hold(self) -> bool:
         """Whether every signature has been found good by one of the keys tried so far."""
-        good = [each.certificate for each in self._results.values() if isinstance(each, Verified)]
-        results = (self.verifier.verify([each], good, self._texts()) for each in self._signatures)
-        return not self.unreadable and all(isinstance(each, Verified) for each in results)
+        good = [
+            result.certificate for result in self._results.values() if isinstance(result, Verified)
+        ]
+        results = (
+            self.verifier.verify([signature], good, self._texts()) for signature in self._signatures
+        )
+        return not self.unreadable and all(isinstance(result, Verified) for result in results)
 
     def _texts(self) -> Iterator[bytes]:
-        """RFC 2769 §7.1: the objects and the timestamp, with or without the blank line after.
+        """Yield each form of the text that a submitter's signature may cover.
 
-        A repository's signature in text mode lets a relay change line ends, which must not change
-        the verdict on a submitter's in binary mode.
+        That is the objects and the timestamp, with or without the blank line after (RFC 2769 §7.1),
+        and with either kind of line end. A repository's signature in text mode lets a relay change
+        line ends, which must not change the verdict on a submitter's in binary mode.
         """
         for text in (self.body.signed_text, self.body.signed_text + self.body.blank_line):
             yield text
@@ -64,6 +75,7 @@ class Credentials:
             yield from {plain, plain.replace(b"\n", b"\r\n")} - {text}
 
     def signed_by(self, certificate: Certificate) -> Verified | Unverified:
+        """Return whether this key has signed the text, or why not. The answer is remembered."""
         if certificate.binary not in self._results:
             result = self.verifier.verify(self._signatures, [certificate], self._texts())
             self._results[certificate.binary] = result

@@ -22,6 +22,8 @@ class Grant(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Allowed:
+    """The finding that a change may be made, with who consented and the resulting integrity."""
+
     grants: tuple[Grant, ...] = ()
     integrity: Integrity = Integrity.AUTHORIZED
     note: str | None = None
@@ -30,6 +32,8 @@ class Allowed:
 
 @dataclass(frozen=True, slots=True)
 class Refused:
+    """The finding that a change may not be made, with the reason."""
+
     reason: str
     maintainers: tuple[Name, ...] = ()  # any of whom could have allowed it
 
@@ -38,13 +42,19 @@ Finding = Allowed | Refused
 
 
 def unchecked(what: str) -> Allowed:
-    """Give the benefit of the doubt (RFC 2769 §7.5). Only an addition can come to this."""
+    """Allow what cannot be checked, and mark it as doubtful (RFC 2769 §7.5).
+
+    Only an addition can come to this.
+    """
     note = f"{what} cannot be checked, as the dependency is older than our snapshot"
     return Allowed(integrity=Integrity.NO_AUTH, note=note, is_doubtful=True)
 
 
 def resting_on(finding: Finding, *versions: Version) -> Finding:
-    """RFC 2769 §5.3: a change is `authorized` only if every object needed to allow it is."""
+    """Lower a finding's integrity if any of the versions that it rests on is not authorized.
+
+    A change is `authorized` only if every object needed to allow it is (RFC 2769 §5.3).
+    """
     lowered = [version for version in versions if version.integrity is not Integrity.AUTHORIZED]
     if isinstance(finding, Refused) or not lowered:
         return finding
@@ -53,7 +63,11 @@ def resting_on(finding: Finding, *versions: Version) -> Finding:
 
 
 def any_of(findings: Iterable[Finding], separator: str = "; ", best: bool = False) -> Finding:
-    """The first that names who allowed it; with `best`, the first such that is authorized."""
+    """Return the first finding that names who allowed the change, and read no further.
+
+    With `best`, it also has to be `authorized`. If there is none such, return another that allows
+    the change, preferably one with grants, or else all the refusals as one.
+    """
     refusals: list[Refused] = []
     second_best: Allowed | None = None
     for finding in findings:
@@ -63,12 +77,13 @@ def any_of(findings: Iterable[Finding], separator: str = "; ", best: bool = Fals
             return finding
         elif second_best is None or (finding.grants and not second_best.grants):
             second_best = finding
-    reasons = some(dict.fromkeys(each.reason for each in refusals), separator)
-    return second_best or Refused(reasons, tuple(n for each in refusals for n in each.maintainers))
+    reasons = some(dict.fromkeys(refusal.reason for refusal in refusals), separator)
+    maintainers = tuple(name for refusal in refusals for name in refusal.maintainers)
+    return second_best or Refused(reasons, maintainers)
 
 
 def all_of(findings: Iterable[Finding]) -> Finding:
-    """The first refusal, or else all the grants together."""
+    """Return the first refusal and read no further, or else all the grants together."""
     together = Allowed()
     for finding in findings:
         if isinstance(finding, Refused):
@@ -83,6 +98,6 @@ def all_of(findings: Iterable[Finding]) -> Finding:
 
 
 def some(items: Iterable[object], separator: str = "; ", most: int = 5) -> str:
-    """The first few of a list that can be as long as a sender likes."""
+    """Join the first few items for a message, since a list can be as long as a sender likes."""
     shown = [str(item) for item in islice(items, most + 1)]
     return separator.join(shown if len(shown) <= most else [*shown[:most], "and more"])

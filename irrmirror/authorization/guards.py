@@ -28,6 +28,8 @@ _DELEGATED_WITH = {
 
 
 class Guards:
+    """Checks what a whole transaction does to each object, once every change is allowed."""
+
     def __init__(
         self,
         past: Past,
@@ -41,7 +43,7 @@ class Guards:
         self._maintainers = maintainers.without_new_ones()
         self._with_new_ones = maintainers
         self._has_reclaim = has_reclaim
-        self._added = {each.record.id for each in changes if each.operation is Operation.ADD}
+        self._added = {change.record.id for change in changes if change.operation is Operation.ADD}
 
     def check(self, object_id: ObjectId) -> Finding:
         """Judge what the transaction does to one object."""
@@ -67,13 +69,12 @@ class Guards:
             yield Autonomy(self._past, self._afterwards, self._maintainers).check(before, after)
 
     def _hides_nobody(self, before: Version | None, after: Version) -> Finding:
-        """A new delegation takes the consent of the holders inside it.
+        """Require the consent of the holders inside a range that is newly delegated.
 
         A search goes on in the delegate, whose objects would hide theirs or be more specific.
         """
-        old, new = (
-            set(delegates(each) if each else ()) or {after.source} for each in (before, after)
-        )
+        old = set(delegates(before) if before else ()) or {after.source}
+        new = set(delegates(after)) or {after.source}
         if after.source not in old or (after.source in new and new <= old):
             return Allowed()
         for class_name in _DELEGATED_WITH.get(after.id.class_name, ()):
@@ -84,16 +85,23 @@ class Guards:
         return Allowed()
 
     def _controls(self, version: Version) -> bool:
+        """Return whether an object's maintainer has authenticated, or one who reclaims it."""
         if self._maintainers.own(version):
             return True
         lenders = Lenders(self._past, self._maintainers)
         return self._has_reclaim and isinstance(lenders.consent(version), Allowed)
 
     def _joins_with_consent(self, before: Version | None, after: Version) -> Iterator[Finding]:
-        """RFC 2622 §5.1 admits an object for its `mnt-by`, in which anybody can write any name."""
+        """Yield a refusal for each set that is joined in an unauthenticated maintainer's name.
+
+        RFC 2622 §5.1 admits an object for its `mnt-by`, in which anybody can write any name. The
+        set's own maintainer can consent instead.
+        """
         set_class = SET_CLASS_OF.get(after.id.class_name)
-        for name in dict.fromkeys(map(upper, after.obj.items("member-of"))) if set_class else ():
-            joined = self._afterwards.get(ObjectId(str(set_class), name))
+        if not set_class:
+            return
+        for name in dict.fromkeys(map(upper, after.obj.items("member-of"))):
+            joined = self._afterwards.get(ObjectId(set_class, name))
             admitting = _admitting(joined, after) if joined else []
             if not (joined and admitting) or (before and _admitting(joined, before)):
                 continue

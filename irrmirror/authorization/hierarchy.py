@@ -40,16 +40,20 @@ class SearchError(Exception):
 
 @dataclass
 class Path:
+    """The result of a search: the objects that cover a range, and the repositories on the way."""
+
     found: list[Version] = field(default_factory=list)  # the most specific first
     homes: list[str] = field(default_factory=list)  # where more specifics belong
     repositories: list[str] = field(default_factory=list)  # all that the search passed through
 
 
 def delegates(version: Version) -> list[str]:
+    """Return the repositories that an object's `delegated` attribute names."""
     return [upper(name) for name in version.obj.items("delegated")]
 
 
 def _breadth(version: Version) -> tuple[int, bool]:
+    """Return a key that sorts narrow objects first, and an aut-num before an equal as-block."""
     return version.span.size, version.id.class_name == "as-block"
 
 
@@ -65,6 +69,11 @@ def searching(rule: Callable[[_Subject], Finding], subject: _Subject) -> Finding
 
 
 class Hierarchy:
+    """Searches for covering objects in the repositories that a transaction may see.
+
+    The source itself is read from `draft`, and the others from `past`.
+    """
+
     def __init__(self, past: Past, draft: View, start: Start, ends_quietly: bool = False) -> None:
         """With `ends_quietly`, a search that is delegated out of sight keeps what it has found."""
         self._start = start
@@ -75,9 +84,11 @@ class Hierarchy:
         self._preference = {name: place for place, name in enumerate(past.views)}
 
     def path(self, classes: Sequence[str], span: Span, without: ObjectId | None = None) -> Path:
-        """All that covers `span`, as if the source's own object `without` did not exist."""
+        """Find all that covers `span`, as if the source's own object `without` did not exist."""
         path = Path()
         depths: dict[Version, int] = {}
+        # Each is a repository to search, the range that is delegated to it, and how many
+        # delegations have handed the range on.
         stops: list[tuple[str, Span | None, int]] = [
             (name, None, 0) for name in self._starts(classes, span, without)
         ]
@@ -92,48 +103,62 @@ class Hierarchy:
                     depths[version] = depth
                     named = delegates(version)
                     stays = not named or name in named
-                    onward = self._visible(version, named) if named else []
+                    onward = self._visible_delegates(version, named) if named else []
+                    next_depth = depth if stays else depth + 1
                     stops += [
-                        (to, version.span, depth + (not stays)) for to in onward if to != name
+                        (delegate, version.span, next_depth)
+                        for delegate in onward
+                        if delegate != name
                     ]
                     if not stays:
                         break
-            else:
+            else:  # nothing here hands the range on
                 path.homes.append(name)
 
         # Of one object in several repositories, the delegate's copy counts (§5.2), then the one
         # with the better integrity, then the one in the preferred repository (§7.3).
         path.found = sorted(
             depths,
-            key=lambda v: (_breadth(v), -depths[v], -rank(v.integrity), self._preference[v.source]),
+            key=lambda version: (
+                _breadth(version),
+                -depths[version],
+                -rank(version.integrity),
+                self._preference[version.source],
+            ),
         )
         return path
 
     def routes(
         self, class_name: str, span: Span, addresses: Path, without: ObjectId
     ) -> list[Version]:
-        """The routes that cover `span`, the most specific first.
+        """Return the routes that cover `span`, the most specific first.
 
-        RFC 2725 §9.8: they can be in any repository that the search for the addresses touches.
+        They can be in any repository that the search for the addresses touches (RFC 2725 §9.8).
         """
         names = list(dict.fromkeys([self._past.source, *addresses.repositories]))
         if not addresses.found and self._start is not Start.NOWHERE_ELSE:
             names += [
-                name for name in self._holding([class_name], span, without) if name not in names
+                name
+                for name in self._widest_by_repository([class_name], span, without)
+                if name not in names
             ]
-        found = []
+        covering = []
         for name in names:  # grows as it is walked
             for route in self._covering(name, self.view(name), [class_name], span, without):
-                found.append(route)
+                covering.append(route)
                 if named := delegates(route):
-                    names += [to for to in self._visible(route, named) if to not in names]
+                    names += [
+                        delegate
+                        for delegate in self._visible_delegates(route, named)
+                        if delegate not in names
+                    ]
         ranked = sorted(
-            found,
-            key=lambda v: (
-                v.span.size,
-                self._is_handed_on(v),
-                -rank(v.integrity),
-                self._preference[v.source],
+            covering,
+            key=lambda route: (
+                route.span.size,
+                self._is_handed_on(route),
+                -rank(route.integrity),
+                self._preference[route.source],
             ),
         )
         first_of_each: dict[ObjectId, Version] = {}
@@ -142,6 +167,7 @@ class Hierarchy:
         return list(first_of_each.values())
 
     def view(self, name: str) -> View:
+        """Return a repository's view, and note it as consulted. Raise if we cannot see it."""
         view = self._draft if name == self._past.source else self._past.consult(name)
         if view is None:
             raise SearchError(unchecked(f"the hierarchy in {name}"))
@@ -154,7 +180,8 @@ class Hierarchy:
     def _is_handed_on(version: Version) -> bool:
         return version.source not in (delegates(version) or [version.source])
 
-    def _visible(self, version: Version, named: list[str]) -> list[str]:
+    def _visible_delegates(self, version: Version, named: list[str]) -> list[str]:
+        """Return the visible ones among `named`. If none is, raise unless `ends_quietly`."""
         if visible := [name for name in named if self.is_visible(name)]:
             return visible
         if self._ends_quietly:
@@ -165,17 +192,25 @@ class Hierarchy:
     def _covering(
         self, name: str, view: View, classes: Iterable[str], span: Span, without: ObjectId | None
     ) -> list[Version]:
-        """From the least specific to the most."""
+        """Return one repository's objects that cover `span`, the least specific first."""
         hidden = without if name == self._past.source else None
-        found = (v for each in classes for v in view.covering(each, span) if v.id != hidden)
-        return sorted(found, key=_breadth, reverse=True)
+        covering = (
+            version
+            for class_name in classes
+            for version in view.covering(class_name, span)
+            if version.id != hidden
+        )
+        return sorted(covering, key=_breadth, reverse=True)
 
     def _starts(self, classes: Sequence[str], span: Span, without: ObjectId | None) -> list[str]:
-        """The root that the ROOT objects point to, or else whoever holds the widest object."""
+        """Return the repositories in which a search begins.
+
+        That is the root that the ROOT objects point to, or else whoever holds the widest object.
+        """
         own = self._past.source
         if root := self._declared_root():
             return [root]
-        widest = self._holding(classes, span, without)
+        widest = self._widest_by_repository(classes, span, without)
         if self._start is Start.NOWHERE_ELSE or (
             self._start is Start.ELSEWHERE_IF_NEEDED and own in widest
         ):
@@ -186,23 +221,35 @@ class Hierarchy:
             return [own]
         weights = {name: (_breadth(top), rank(top.integrity)) for name, top in widest.items()}
         best = [name for name, weight in weights.items() if weight == max(weights.values())]
-        return next(([name] for name in (ROOT, own) if name in best), best)
+        if ROOT in best:
+            return [ROOT]
+        return [own] if own in best else best
 
-    def _holding(
+    def _widest_by_repository(
         self, classes: Sequence[str], span: Span, without: ObjectId | None
     ) -> dict[str, Version]:
-        """The widest object that covers `span` in each repository that has one."""
+        """Return the widest object that covers `span` in each repository that has one."""
         views = {**self._past.views, self._past.source: self._draft}
-        chains = {n: self._covering(n, v, classes, span, without) for n, v in views.items() if v}
+        chains = {
+            name: self._covering(name, view, classes, span, without)
+            for name, view in views.items()
+            if view
+        }
         return {name: chain[0] for name, chain in chains.items() if chain}
 
     def _declared_root(self) -> str | None:
-        """Follow the pointers upwards. The source's own counts as it was before the transaction."""
+        """Follow the ROOT pointers upwards, and return where they end, or None without any.
+
+        The source's own pointer counts as it was before the transaction.
+        """
         chain, pointer = [self._past.source], self._past.own.get(POINTER)
-        while pointer and (named := delegates(pointer)[:1]):
+        while pointer:
+            named = delegates(pointer)[:1]
+            if not named:
+                break
             if named[0] in chain:
                 return chain[-1]
-            if not self._visible(pointer, named):
+            if not self._visible_delegates(pointer, named):
                 break
             chain += named
             pointer = self.view(chain[-1]).get(POINTER)

@@ -43,12 +43,17 @@ def owners_of(version: Version) -> list[Name]:
 
 
 class Maintainers:
+    """Finds out which maintainers have authenticated one transaction, each when first asked."""
+
     def __init__(self, past: Past, changes: Sequence[Change], credentials: Credentials) -> None:
         self._past = past
         self._credentials = credentials
         self._findings: dict[Name, Finding] = {}
         self._created: dict[ObjectId, Version] = {}
-        for new in (change.after for change in changes if change.after and not change.before):
+        for change in changes:
+            new = change.after
+            if not new or change.before:
+                continue
             if new.id.class_name in _AUTHENTICATING and not past.own.get(new.id):
                 self._created.setdefault(new.id, new)
 
@@ -57,14 +62,17 @@ class Maintainers:
         return Maintainers(self._past, [], self._credentials) if self._created else self
 
     def created(self) -> dict[Name, Version]:
-        """The maintainers that this transaction brings into being."""
-        new = (each for each in self._created.values() if each.id.class_name == "mntner")
+        """Return the maintainers that this transaction creates."""
+        new = (version for version in self._created.values() if version.id.class_name == "mntner")
         return {Name(version.source, version.id.key): version for version in new}
 
     def one_of(
         self, candidates: Iterable[Name], role: str, roles: Mapping[Name, str] | None = None
     ) -> Finding:
-        """The consent of any of `candidates`, who are in `role`, or each in one of `roles`."""
+        """Return the consent of the first of `candidates` who authenticates, or a refusal.
+
+        `role` says why they have a say, such as "its mnt-by". `roles` can say it for each one.
+        """
         # Our own first, so that no repository becomes a dependency without need.
         ordered = sorted(candidates, key=lambda name: name.source != self._past.source)
         if not ordered:
@@ -84,15 +92,15 @@ class Maintainers:
         return finding
 
     def own(self, version: Version) -> bool:
-        """Whether one of an object's own maintainers has authenticated."""
+        """Return whether one of an object's own maintainers has authenticated."""
         return isinstance(self.one_of(owners_of(version), "its mnt-by"), Allowed)
 
     def exists(self, name: Name) -> bool:
-        """Whether there is such a maintainer. One in another repository is taken to exist."""
+        """Return whether a maintainer exists. One in another repository is assumed to exist."""
         return name.source != self._past.source or isinstance(self._find("mntner", name), Version)
 
     def any_registered(self, named: Iterable[Name]) -> Finding:
-        """The consent of any maintainer at all (RFC 2725 §9.6). Those `named` are asked first."""
+        """Return the consent of any maintainer at all (RFC 2725 §9.6), asking `named` first."""
         role = "the repository, as the object has no mnt-by"
         claimed = [name for name in self._credentials.password_claims if self.exists(name)]
         consent = self.one_of([*named, *claimed], role)
@@ -116,21 +124,28 @@ class Maintainers:
         ]
         wanted = [reference("auth", name) for key in keys for name in (key, f"{source}::{key}")]
         holders = own.referring(wanted) if wanted else ()
-        return [Name(source, each.id.key) for each in holders if each.id.class_name == "mntner"]
+        return [
+            Name(source, holder.id.key) for holder in holders if holder.id.class_name == "mntner"
+        ]
 
     def authenticate(self, name: Name) -> Finding:
+        """Return whether the credentials satisfy one of a maintainer's `auth` attributes."""
         if name not in self._findings:
-            found = self._find("mntner", name)
-            if isinstance(found, Version):
-                finding = any_of(self._methods(name, found), ", ")
-                if isinstance(finding, Refused):
-                    why = finding.reason or "it has no auth attribute"
-                    finding = Refused(f"{name} (version {found.sequence}): {why}")
-                found = resting_on(finding, found)
-            self._findings[name] = found
+            self._findings[name] = self._authenticate(name)
         return self._findings[name]
 
+    def _authenticate(self, name: Name) -> Finding:
+        maintainer = self._find("mntner", name)
+        if not isinstance(maintainer, Version):
+            return maintainer
+        finding = any_of(self._methods(name, maintainer), ", ")
+        if isinstance(finding, Refused):
+            why = finding.reason or "it has no auth attribute"
+            finding = Refused(f"{name} (version {maintainer.sequence}): {why}")
+        return resting_on(finding, maintainer)
+
     def _find(self, class_name: str, name: Name) -> Version | Finding:
+        """Return the object with this name, or the finding that follows from not having it."""
         try:
             object_id = ObjectId(class_name, parse_key(class_name, name.key)[0])
             parse_key(class_name, name.source)
@@ -149,21 +164,22 @@ class Maintainers:
         return version or Refused(f"{class_name} {name} does not exist at {view.sequence}")
 
     def _methods(self, name: Name, maintainer: Version) -> Iterator[Finding]:
-        """Try its own `auth`, and that of the persons and roles that it leads to (§10.1)."""
+        """Yield a finding for each `auth` of a maintainer and its persons and roles (§10.1)."""
         grant = Grant("", str(name), maintainer.sequence, "")
+        # A chain leads from the maintainer, through persons and roles, to an object with `auth`.
         chains: dict[object, tuple[Version, ...]] = {(name.source, maintainer.id): (maintainer,)}
         waiting = list(chains.values())
         passwords: dict[str, tuple[Version, ...]] = {}
         for chain in waiting:  # grows as it is walked
             home = chain[-1].source
             for value in dict.fromkeys(chain[-1].obj.values("auth")):
-                if contact := auth.contact(value):
-                    found = self._find(contact[0], Name.parse(contact[1], home))
-                    if not isinstance(found, Version):
-                        yield found
-                    elif (found.source, found.id) not in chains and len(chains) <= MAX_CONTACTS:
-                        chains[found.source, found.id] = (*chain, found)
-                        waiting.append((*chain, found))
+                if named_contact := auth.contact(value):
+                    contact = self._find(named_contact[0], Name.parse(named_contact[1], home))
+                    if not isinstance(contact, Version):
+                        yield contact
+                    elif (contact.source, contact.id) not in chains and len(chains) <= MAX_CONTACTS:
+                        chains[contact.source, contact.id] = (*chain, contact)
+                        waiting.append((*chain, contact))
                 elif auth.password_scheme(value) and home == self._past.source:
                     passwords.setdefault(value, chain)
                 else:
@@ -184,7 +200,11 @@ class Maintainers:
 
     @property
     def _anyone_has_authenticated(self) -> bool:
-        """Until then, a stranger could have us compute hashes of their own choosing."""
+        """Whether any maintainer has authenticated so far.
+
+        Until then no new maintainer's password is tried, or a stranger could make us compute hashes
+        of their own choosing.
+        """
         return any(isinstance(finding, Allowed) for finding in self._findings.values())
 
     def _method(self, value: str, home: str, grant: Grant) -> Finding:
@@ -199,7 +219,10 @@ class Maintainers:
         return Refused("NONE does not count while allow_auth_none is off")
 
     def _pgp_key(self, name: Name, grant: Grant) -> Finding:
-        """The name only says where to look: the key is whatever that version of it holds."""
+        """Judge whether the key in a key-cert has signed.
+
+        The name only says where to look: the key is whatever that version of the key-cert holds.
+        """
         key_cert = self._find("key-cert", name)
         if not isinstance(key_cert, Version):
             return key_cert
@@ -207,7 +230,8 @@ class Maintainers:
             certificate = read_certificate(key_cert.certif)
         except OpenPgpError as error:
             return Refused(f"{name.key} is unusable, as {error}")
-        # RFC 2726 §2.1. Or any key could step in for one that a maintainer names and lacks.
+        # A new key-cert has to be named after its key (RFC 2726 §2.1). Otherwise any key could
+        # take the place of one that a maintainer names but that does not exist.
         if (
             key_cert.sequence > self._past.own.sequence
             and key_cert.source == self._past.source

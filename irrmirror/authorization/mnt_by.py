@@ -11,12 +11,18 @@ from irrmirror.rpsl.versions import Name, Version, names
 
 
 class MntByRules:
+    """The rules that ask only an object's own maintainers, or a new maintainer's referrer."""
+
     def __init__(self, maintainers: Maintainers) -> None:
         self._maintainers = maintainers
         self._referrals = _referrals(maintainers)
 
     def may_add(self, new: Version) -> Finding:
-        """RFC 2725 §9.6."""
+        """Judge an addition (RFC 2725 §9.6).
+
+        A maintainer needs the consent of its `referral-by`. Any other object needs that of its
+        `mnt-by`, or of whoever refers a new maintainer in its `mnt-by`.
+        """
         if new.id.class_name == "mntner":
             itself = Name(new.source, new.id.key)
             # One that takes the place of another is not among the created.
@@ -26,12 +32,13 @@ class MntByRules:
             )
         owners = new.names("mnt-by")
         for owner in owners:
-            if isinstance(referral := self._referrals.get(owner), Allowed):
+            referral = self._referrals.get(owner)
+            if isinstance(referral, Allowed):
                 return referral
         return self._maintainers.one_of(owners, "its mnt-by")
 
     def may_change(self, existing: Version, change: Change) -> Finding:
-        """RFC 2725 §9.10."""
+        """Judge a modification or deletion by the existing object's `mnt-by` (RFC 2725 §9.10)."""
         if owners := owners_of(existing):
             consent = self._maintainers.one_of(owners, "the existing object's mnt-by")
             if isinstance(consent, Allowed) and existing.is_doubtful:
@@ -48,7 +55,7 @@ class MntByRules:
 
 
 def _referrals(maintainers: Maintainers) -> dict[Name, Finding]:
-    """The referral of each new maintainer (RFC 2725 §10.1).
+    """Return for each new maintainer whether its referrer has consented (RFC 2725 §10.1).
 
     New maintainers may refer one another, but every chain has to start at an existing one.
     """

@@ -34,7 +34,10 @@ def references_to(object_id: ObjectId, past: Past, from_afar: bool = False) -> l
 
 
 def may_register(object_id: ObjectId, past: Past, maintainers: Maintainers) -> Finding:
-    """`maintainers` are those from before the transaction."""
+    """Allow a name to be registered only if the objects that already refer to it consent.
+
+    `maintainers` are those from before the transaction.
+    """
     for referrer in _referrers(object_id, past, past.own):
         if not (maintainers.own(referrer) or _may_be_adopted(referrer, past, maintainers)):
             return Refused(
@@ -45,6 +48,7 @@ def may_register(object_id: ObjectId, past: Past, maintainers: Maintainers) -> F
 
 
 def may_remove(object_id: ObjectId, past: Past, afterwards: View) -> Finding:
+    """Allow an object to be deleted only if nothing that gives it rights is left."""
     if referrer := next(_referrers(object_id, past, afterwards), None):
         return Refused(f"it is still referred to by {referrer.source}'s {referrer.id}")
     return Allowed()
@@ -58,7 +62,10 @@ def _referrers(object_id: ObjectId, past: Past, view: View) -> Iterator[Version]
 
 
 def _may_be_adopted(orphan: Version, past: Past, maintainers: Maintainers) -> bool:
-    """Dumps lack maintainers. The repository's own may supply one where nobody loses by it."""
+    """Return whether the repository's own maintainer may consent for an object, and has.
+
+    Dumps lack maintainers. The repository's own may supply one where nobody loses by it.
+    """
     owners = owners_of(orphan)
     if any(map(maintainers.exists, owners)) or (owners and not orphan.is_doubtful):
         return False

@@ -16,6 +16,8 @@ _by_id = attrgetter("id")
 
 
 class Overlay:
+    """A `View` that answers from the changes put into it, and otherwise from its base."""
+
     def __init__(self, base: View) -> None:
         self.sequence = base.sequence
         self.activity: dict[str, datetime] = {}
@@ -28,6 +30,7 @@ class Overlay:
         self._unindexed: list[Version] = []  # inverse look-ups are rare, so they are indexed late
 
     def put(self, record: Record, version: Version | None) -> None:
+        """Lay a new version of an object over the base. None deletes the object."""
         object_id = record.id
         if record.span and object_id not in self._changed:
             blocks, block = self._by_block[object_id.class_name], record.span.block
@@ -49,37 +52,47 @@ class Overlay:
         if not blocks:
             return below
         covering = span.covering_blocks(self._lengths[class_name])
-        if not (ids := [each for block in covering for each in blocks.get(block, ())]):
+        ids = [object_id for block in covering for object_id in blocks.get(block, ())]
+        if not ids:
             return below
-        return list(self._over(below, [v for v in self._present(ids) if v.span.covers(span)]))
+        ours = [version for version in self._present(ids) if version.span.covers(span)]
+        return list(self._merged(below, ours))
 
     def within(self, class_name: str, span: Span) -> Iterator[Version]:
         ordered, last = self._sorted_blocks[class_name], span.last_block_within
         inside = ordered[bisect_left(ordered, span.block) : bisect_right(ordered, last)]
-        ids = (each for block in inside for each in self._by_block[class_name][block])
+        ids = (object_id for block in inside for object_id in self._by_block[class_name][block])
         ours = [version for version in self._present(ids) if span.covers(version.span)]
-        return self._over(self._base.within(class_name, span), ours)
+        return self._merged(self._base.within(class_name, span), ours)
 
     def referring(self, wanted: Collection[str], /) -> Iterator[Version]:
         while self._unindexed:
             version = self._unindexed.pop()
             for reference in references(version.obj):
                 self._by_reference[reference].add(version.id)
-        ids = {each for reference in wanted for each in self._by_reference.get(reference, ())}
-        ours = [v for v in self._present(ids) if not set(references(v.obj)).isdisjoint(wanted)]
-        return self._over(self._base.referring(wanted), ours)
+        ids = {
+            object_id for reference in wanted for object_id in self._by_reference.get(reference, ())
+        }
+        ours = [
+            candidate
+            for candidate in self._present(ids)
+            if not set(references(candidate.obj)).isdisjoint(wanted)
+        ]
+        return self._merged(self._base.referring(wanted), ours)
 
     def of_class(self, class_name: str) -> Iterator[Version]:
         ids = (object_id for object_id in self._changed if object_id.class_name == class_name)
-        return self._over(self._base.of_class(class_name), list(self._present(ids)))
+        return self._merged(self._base.of_class(class_name), list(self._present(ids)))
 
     def last_active(self, maintainer: str) -> datetime | None:
         moments = self.activity.get(maintainer), self._base.last_active(maintainer)
         return max(filter(None, moments), default=None)
 
     def _present(self, ids: Iterable[ObjectId]) -> Iterator[Version]:
-        return filter(None, (self._changed[each] for each in ids))
+        """Yield the new versions of these changed objects, leaving out the deleted ones."""
+        return filter(None, (self._changed[object_id] for object_id in ids))
 
-    def _over(self, below: Iterable[Version], ours: list[Version]) -> Iterator[Version]:
+    def _merged(self, below: Iterable[Version], ours: list[Version]) -> Iterator[Version]:
+        """Merge our versions with the base's unchanged ones, in the order of their IDs."""
         unchanged = (version for version in below if version.id not in self._changed)
         return merge(unchanged, sorted(ours, key=_by_id), key=_by_id)

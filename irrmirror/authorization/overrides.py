@@ -20,12 +20,16 @@ _DATE = re.compile(r" [0-9]{8}$")
 
 
 def placeholder(handle: str) -> str | None:
-    """AUTO-1 for AUTO-1 and for AUTO-1XY, which also asks for initials."""
+    """Return the AUTO-n in a handle, or None if it is a real handle.
+
+    AUTO-1XY, which also asks for initials, gives AUTO-1.
+    """
     match = AUTO_HANDLE.match(handle)
     return match[0].upper() if match else None
 
 
 def own_placeholder(obj: RpslObject) -> str | None:
+    """Return the AUTO-n that an object has in place of its own handle, if any."""
     attribute = HANDLE_KEYS.get(obj.class_name)
     return placeholder(obj.get(attribute) or "") if attribute else None
 
@@ -33,13 +37,18 @@ def own_placeholder(obj: RpslObject) -> str | None:
 def with_overrides(
     submitted: Sequence[RpslObject], overrides: Sequence[RpslObject]
 ) -> tuple[list[RpslObject], list[RpslObject]]:
-    """The objects to apply, and those among them that have been given a new handle."""
+    """Return the objects to apply, and those among them that have been given a new handle.
+
+    Raises `RpslError` if an override differs from what was signed in more than generated values.
+    """
     if not overrides:
         return list(submitted), []
+    # The positions of the submitted objects, by class and key. A placeholder has no key yet.
     waiting: defaultdict[tuple[str, str | None], deque[int]] = defaultdict(deque)
     for index, obj in enumerate(submitted):
         if obj.class_name in CLASSES:
-            waiting[obj.class_name, None if own_placeholder(obj) else key_of(obj)[0]].append(index)
+            submitted_key = None if own_placeholder(obj) else key_of(obj)[0]
+            waiting[obj.class_name, submitted_key].append(index)
 
     objects, renamed = list(submitted), []
     handles: dict[str, str] = {}
@@ -55,15 +64,15 @@ def with_overrides(
                 raise RpslError(f"{auto} is given two handles")
             renamed.append(override)
     for before, after in zip(submitted, objects, strict=True):
-        if before is not after and _essence(before, handles) != _essence(after, {}):
+        if before is not after and _comparable_form(before, handles) != _comparable_form(after, {}):
             raise RpslError(f"{after.class_name} {key_of(after)[0]} differs from what was signed")
     return objects, renamed
 
 
-def _essence(obj: RpslObject, handles: dict[str, str]) -> list[tuple[str, str]]:
-    """An object without what a repository may generate, and with its placeholders filled."""
-    free = _GENERATED | _DERIVED_FROM_KEY if obj.class_name == "key-cert" else _GENERATED
-    essence = []
+def _comparable_form(obj: RpslObject, handles: dict[str, str]) -> list[tuple[str, str]]:
+    """Return the attributes without what a repository may generate, with placeholders filled."""
+    generated = _GENERATED | _DERIVED_FROM_KEY if obj.class_name == "key-cert" else _GENERATED
+    attributes = []
     for attribute in obj.attributes():
         if attribute.name == "changed":
             value = _DATE.sub("", attribute.value)
@@ -73,6 +82,6 @@ def _essence(obj: RpslObject, handles: dict[str, str]) -> list[tuple[str, str]]:
         else:  # line by line and with comments, since in a certif both are part of the key
             lines = block(attribute.raw if attribute.name else attribute.text).strip().split(b"\n")
             value = decode(b"\n".join(b" ".join(line.split()) for line in lines))
-        if attribute.name not in free:
-            essence.append((attribute.name, value))
-    return essence
+        if attribute.name not in generated:
+            attributes.append((attribute.name, value))
+    return attributes

@@ -8,6 +8,8 @@ from irrmirror.rpsl.versions import View
 
 @dataclass(frozen=True)
 class Past:
+    """Views of the source and of its dependencies, as they stood before one transaction."""
+
     source: str
     # The source itself, then the others from most to least preferred. None stands for a
     # repository that we cannot see, and occurs only in what `without_stand_ins` returns.
@@ -17,10 +19,11 @@ class Past:
     stand_ins: Collection[str] = ()
     # A repository that is still working out its dependencies sees all that it may depend on.
     is_draft: bool = False
-    consulted: dict[str, None] = field(default_factory=dict)
+    consulted: dict[str, None] = field(default_factory=dict)  # an ordered set; see `consult`
 
     @property
     def own(self) -> View:
+        """The view of the source itself."""
         view = self.views[self.source]
         assert view is not None
         return view
@@ -36,11 +39,14 @@ class Past:
         return class_name in self.private_classes.get(source, ())
 
     def without_stand_ins(self) -> "Past":
-        views = {n: None if n in self.stand_ins else view for n, view in self.views.items()}
+        """Return a copy that cannot see the repositories for which a snapshot stands in."""
+        views = {
+            name: None if name in self.stand_ins else view for name, view in self.views.items()
+        }
         return replace(self, views=views)
 
     def consult(self, name: str) -> View | None:
-        """A visible repository, noting that the verdict now depends on it."""
+        """Return a repository's view, and note that the verdict now depends on it."""
         if name != self.source:
             self.consulted[name] = None
         return self.views[name]

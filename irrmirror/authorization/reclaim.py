@@ -25,7 +25,11 @@ _BELOW = {
 
 @lru_cache(maxsize=64)
 def _ranges(holder: Version, attribute: str) -> list[PrefixRange] | None:
-    """None for ALL. What cannot be read takes nothing away from anyone."""
+    """Return the ranges in `reclaim` or `no-reclaim`, or None for ALL.
+
+    A value that cannot be read takes nothing away from anyone: it reclaims nothing, and exempts
+    everything.
+    """
     ranges = []
     for value in holder.obj.values(attribute):
         try:
@@ -40,11 +44,14 @@ def _ranges(holder: Version, attribute: str) -> list[PrefixRange] | None:
 
 def _lists(holder: Version, attribute: str, target: Version) -> bool:
     ranges = _ranges(holder, attribute)
-    return ranges is None or any(each.matches(target.span) for each in ranges)
+    return ranges is None or any(prefix_range.matches(target.span) for prefix_range in ranges)
 
 
 def reaches(holder: Version, target: Version) -> bool:
-    """An object's copy in the repository that delegates it has no say (RFC 2769 §5.2)."""
+    """Return whether the holder's `reclaim` covers the target, and its `no-reclaim` does not.
+
+    An object's copy in the repository that delegates it has no say (RFC 2769 §5.2).
+    """
     if "reclaim" not in holder.obj or holder.id == target.id:
         return False
     is_below = target.id.class_name in _BELOW.get(holder.id.class_name, ())
@@ -62,7 +69,10 @@ class Lenders:
         self._maintainers = maintainers
 
     def consent(self, target: Version) -> Finding | None:
-        """§9.10: the consent of a less specific object that reclaims `target`, if there is one."""
+        """Return the consent of a less specific object that reclaims `target` (§9.10).
+
+        Return None if no object reclaims it.
+        """
         holders = [holder for holder in self._above(target) if reaches(holder, target)]
         return any_of(map(self._consent_of, holders)) if holders else None
 
@@ -71,6 +81,7 @@ class Lenders:
         return resting_on(self._maintainers.one_of(holder.names("mnt-by"), role), holder)
 
     def _above(self, target: Version) -> list[Version]:
+        """Return the covering objects whose `reclaim` could apply to `target`."""
         class_name = target.id.class_name
         if class_name in ("as-block", "aut-num"):
             path = self._hierarchy.path(["as-block"], target.span)
@@ -78,21 +89,22 @@ class Lenders:
             path = self._hierarchy.path([INETNUM_OF.get(class_name, class_name)], target.span)
         else:
             return []
-        found = path.found
+        holders = path.found
         if class_name in INETNUM_OF:
-            found = self._hierarchy.routes(class_name, target.span, path, target.id) + found
+            holders = self._hierarchy.routes(class_name, target.span, path, target.id) + holders
         # A repository that the space is delegated to has not asked the owners who stay behind.
         upstream = takewhile(lambda name: name != target.source, path.repositories)
         allowed = {target.source, *upstream}
-        return [holder for holder in found if holder.source in allowed]
+        return [holder for holder in holders if holder.source in allowed]
 
 
 def may_take_autonomy(before: Version | None, after: Version) -> bool:
+    """Return whether a change could widen a reclaim, so that `Autonomy` has to check it."""
     return "reclaim" in after.obj or (before is not None and "no-reclaim" in before.obj)
 
 
 class Autonomy:
-    """§9.5: whoever widens a reclaim has to control already all that it newly reaches."""
+    """Checks that whoever widens a reclaim already controls all that it newly reaches (§9.5)."""
 
     def __init__(self, past: Past, afterwards: View, maintainers: Maintainers) -> None:
         self._past = past
@@ -117,7 +129,8 @@ class Autonomy:
                 effect = "its no-reclaim would no longer protect"
             else:
                 continue
-            if isinstance(consent := self._controls(target, was_exempt), Refused):
+            consent = self._controls(target, was_exempt)
+            if isinstance(consent, Refused):
                 return Refused(f"{effect} {target}: {consent.reason}")
         return Allowed()
 

@@ -14,11 +14,14 @@ from irrmirror.rpsl.versions import Name, Version
 
 OVERRIDE_PERIOD = timedelta(days=60)
 BY_OVERRIDE = "its referral-by, by auth-override"
-_BESIDE_THE_POINT = ("auth-override", "changed", "last-modified", "integrity")
+_NOT_COMPARED = ("auth-override", "changed", "last-modified", "integrity")
 
 
 def keeps_its_referrer(before: Version, after: Version, maintainers: Maintainers) -> Finding:
-    """It never changes, but an old maintainer that has none can be given one (appendix C.1)."""
+    """Refuse a change to a maintainer's `referral-by`.
+
+    An old maintainer that has none can be given one that consents (appendix C.1).
+    """
     old, new = before.names("referral-by"), after.names("referral-by")
     if set(old) == set(new):
         return Allowed()
@@ -33,16 +36,20 @@ def has_true_referrers(before: Version | None, after: Version, maintainers: Main
     referrers = after.names("referral-by")
     if before and before.names("referral-by"):
         return keeps_its_referrer(before, after, maintainers)
-    for name in referrers if len(referrers) > 1 else ():  # only "if more than one signature"
-        if isinstance(maintainers.authenticate(name), Refused):
-            return Refused(f"referral-by names {name}, which has not authenticated")
+    if len(referrers) > 1:  # only "if more than one signature"
+        for name in referrers:
+            if isinstance(maintainers.authenticate(name), Refused):
+                return Refused(f"referral-by names {name}, which has not authenticated")
     return Allowed()
 
 
 def by_override(
     before: Version, after: Version | None, maintainers: Maintainers, past: Past, time: datetime
 ) -> Finding | None:
-    """The referrer's say over a maintainer, or None if this change is not one where it has any."""
+    """Return the referrer's consent to a change of a maintainer, under `auth-override`.
+
+    Return None if this is not a change in which the referrer has a say.
+    """
     in_effect = is_overridden(before, time)
     if not (in_effect or (after and _changes_only_the_override(before, after))):
         return None
@@ -68,6 +75,7 @@ def by_override(
 
 
 def is_overridden(maintainer: Version, time: datetime) -> bool:
+    """Return whether the date in a maintainer's `auth-override` has come."""
     due = _override_date(maintainer)
     return due is not None and due <= time
 
@@ -80,12 +88,17 @@ def _override_date(maintainer: Version) -> datetime | None:
 
 
 def _changes_only_the_override(before: Version, after: Version) -> bool:
-    """Compare them as a snapshot shows them: with hashes masked, and its own `integrity`."""
+    """Return whether the two versions differ in `auth-override` and in nothing that matters.
+
+    They are compared as a snapshot shows them: with hashes masked, and its own `integrity`.
+    """
 
     def rest(version: Version) -> list[tuple[str, str]]:
         attributes = RpslObject(auth.masked(version.obj.text)).attributes()
         return [
-            (each.name, each.value) for each in attributes if each.name not in _BESIDE_THE_POINT
+            (attribute.name, attribute.value)
+            for attribute in attributes
+            if attribute.name not in _NOT_COMPARED
         ]
 
     differs = before.obj.values("auth-override") != after.obj.values("auth-override")

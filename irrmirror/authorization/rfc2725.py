@@ -20,15 +20,17 @@ _NO_MNT_BY = Refused("mnt-by is mandatory")  # §9.1
 
 
 class Rfc2725Rules:
+    """The rules that also ask the objects above: address space, AS numbers and set names."""
+
     def __init__(self, past: Past, draft: View, maintainers: Maintainers, time: datetime) -> None:
         self._past = past
         self._draft = draft
         self._maintainers = maintainers
         self._time = time
-        self._flat = MntByRules(maintainers)
+        self._mnt_by_rules = MntByRules(maintainers)
 
     def may_add(self, new: Version) -> Finding:
-        """§9.9."""
+        """Judge an addition by the consent of the object's parents (§9.9)."""
         if not new.names("mnt-by"):
             return _NO_MNT_BY
         consent = self._additions(Start.ELSEWHERE_IF_NEEDED).may_add(new)
@@ -41,7 +43,7 @@ class Rfc2725Rules:
         return consent
 
     def may_change(self, existing: Version, change: Change) -> Finding:
-        """§9.10."""
+        """Judge a modification or deletion of an existing object (§9.10)."""
         if change.after and not change.after.names("mnt-by"):
             return _NO_MNT_BY
         consent = any_of(self._ways_to_change(existing, change), best=True)
@@ -51,12 +53,16 @@ class Rfc2725Rules:
         return consent
 
     def _ways_to_change(self, existing: Version, change: Change) -> Iterator[Finding]:
-        """Yield each way in turn. Later ones are tried only if needed: they add dependencies."""
+        """Yield a finding for each way in which the change could be allowed.
+
+        Later ways are tried only if needed, since they add dependencies.
+        """
         in_its_place = replace(existing, obj=change.record.obj)
         is_controlled = bool(owners_of(existing))
         by_owner = None
         if is_controlled or change.after is None:
-            yield (by_owner := self._flat.may_change(existing, change))
+            by_owner = self._mnt_by_rules.may_change(existing, change)
+            yield by_owner
             if isinstance(by_owner, Allowed) and existing.integrity is Integrity.AUTHORIZED:
                 return
         if by_another := self._by_referrer_or_lender(existing, change.after):
@@ -74,7 +80,9 @@ class Rfc2725Rules:
         return Lenders(self._past, self._maintainers).consent(existing)
 
     def _additions(self, start: Start) -> Additions:
-        return Additions(Hierarchy(self._past, self._draft, start), self._maintainers, self._flat)
+        return Additions(
+            Hierarchy(self._past, self._draft, start), self._maintainers, self._mnt_by_rules
+        )
 
     @property
     def _may_have_an_undeclared_root(self) -> bool:
@@ -84,7 +92,10 @@ class Rfc2725Rules:
 
 
 def _if_proper(addition: Finding) -> Finding:
-    """RFC 2769 §5.3: only a "properly authorized addition" takes another object's place."""
+    """Turn an addition that is allowed but not `authorized` into a refusal.
+
+    Only a "properly authorized addition" takes another object's place (RFC 2769 §5.3).
+    """
     if isinstance(addition, Allowed) and addition.integrity is not Integrity.AUTHORIZED:
         return Refused(f"it would not be a properly authorized addition, as {addition.note}")
     return addition

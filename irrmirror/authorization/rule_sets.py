@@ -25,6 +25,8 @@ def authorize(
 
 
 class _Authorization:
+    """One transaction being authorized, with a draft of the repository as it changes."""
+
     def __init__(
         self, is_rfc2725: bool, past: Past, changes: Sequence[Change], credentials: Credentials
     ) -> None:
@@ -37,19 +39,22 @@ class _Authorization:
         self._rules = self._rules_for(past, self._maintainers)
 
     def findings(self) -> list[Finding]:
-        findings = [self._take_step(change) for change in self._changes]
+        """Judge each change in order. If all are allowed, run the guards on the outcome."""
+        findings = [self._judge_and_apply(change) for change in self._changes]
         if any(isinstance(finding, Refused) for finding in findings):
             return findings
         guards = Guards(self._past, self._draft, self._changes, self._maintainers, self._is_rfc2725)
         last_changes = {change.record.id: index for index, change in enumerate(self._changes)}
         for object_id, index in last_changes.items():
-            if isinstance(refusal := guards.check(object_id), Refused):
-                findings[index] = refusal
+            by_guards = guards.check(object_id)
+            if isinstance(by_guards, Refused):
+                findings[index] = by_guards
         return findings
 
-    def _take_step(self, change: Change) -> Finding:
+    def _judge_and_apply(self, change: Change) -> Finding:
         """Judge one change, and add it to the draft that the later ones see."""
-        finding, after = fault_of_change(change) or self._consent(change), change.after
+        finding = fault_of_change(change) or self._consent(change)
+        after = change.after
         if after and isinstance(finding, Allowed) and finding.integrity is not Integrity.AUTHORIZED:
             integrity = lowest(after.integrity, finding.integrity)
             after = replace(after, integrity=integrity, is_doubtful=finding.is_doubtful)
@@ -64,13 +69,13 @@ class _Authorization:
         consent = self._rules.may_add(change.after)
         if isinstance(consent, Refused) and self._past.stand_ins:
             # RFC 2769 §7.5. This is the only place where what we cannot see lets anything pass.
-            unchecked = self._blind_rules.may_add(change.after)
+            unchecked = self._rules_without_stand_ins.may_add(change.after)
             if isinstance(unchecked, Allowed):
                 return replace(unchecked, is_doubtful=True)
         return consent
 
     @cached_property
-    def _blind_rules(self) -> MntByRules | Rfc2725Rules:
+    def _rules_without_stand_ins(self) -> MntByRules | Rfc2725Rules:
         past = self._past.without_stand_ins()
         return self._rules_for(past, Maintainers(past, self._changes, self._credentials))
 

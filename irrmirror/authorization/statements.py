@@ -15,7 +15,10 @@ MOST_LEAD = timedelta(hours=1)
 
 
 def fault_of_text(body: Body, time: datetime) -> Refused | None:
-    """RFC 2769 §7.1. `time` is the transaction's."""
+    """Refuse a text without a signature, or without a timestamp near `time` (RFC 2769 §7.1).
+
+    `time` is the transaction's. Return None if there is no fault.
+    """
     if body.timestamp is None:
         return Refused("the submitted text has no timestamp")
     if not body.signatures:
@@ -33,6 +36,7 @@ def fault_of_text(body: Body, time: datetime) -> Refused | None:
 
 
 def fault_of_change(change: Change) -> Refused | None:
+    """Refuse an object that names no source, or a new set whose name does not fit its class."""
     if "source" not in change.record.obj:
         return Refused("it names no source, so it could be meant for another repository")
     class_name, key = change.record.id
