@@ -3,5 +3,7 @@
 `packets` takes armor and inline messages apart, and `certificates` reads a key's dates and
 strength. `verification` holds the one policy and leaves the arithmetic to `sequoia`, in-process,
 or to `gpg` for the few cases that Sequoia cannot judge. `signing` signs with the node's own key.
-`passwords` checks the other kind of credential.
+
+`anchors` keeps track of which keys speak for a repository (RFC 5011). `passwords` checks the other
+kind of credential.
 """

@@ -15,7 +15,7 @@ from irrmirror.trust.certificates import Certificate
 
 
 class State(StrEnum):
-    """§4.2."""
+    """The states of a key in RFC 5011 §4.2."""
 
     START = "Start"
     ADD_PEND = "AddPend"
@@ -36,6 +36,8 @@ class Basis(StrEnum):
 
 @dataclass(frozen=True, slots=True)
 class Anchor:
+    """One key of a repository, with its state and how it came to be in it."""
+
     certificate: Certificate
     state: State
     basis: Basis
@@ -54,6 +56,7 @@ class Anchor:
 
     @property
     def forms(self) -> tuple[Certificate, ...]:
+        """The copies of the key to verify with: the accepted one, then any that is offered."""
         return (self.certificate, self.offered) if self.offered else (self.certificate,)
 
     @property
@@ -69,11 +72,14 @@ class Anchor:
         return (self.state, self.basis) == (State.START, Basis.OPERATOR)
 
     def signs(self, sequence: int) -> bool:
+        """Return whether the key may sign the transaction with this sequence number."""
         return self.is_trusted or (self.is_revoked and sequence <= self.last_sequence)
 
 
 @dataclass(frozen=True, slots=True)
 class Policy:
+    """The hold-down times, and whether new keys are learned and promoted automatically."""
+
     add_hold_down: timedelta
     remove_hold_down: timedelta
     learns: bool  # NewKey
@@ -90,15 +96,20 @@ class TrustPoint:
     events: list[Anchor] = field(default_factory=list)
 
     def certificates(self, *states: State) -> tuple[Certificate, ...]:
-        return tuple(form for each in self._in(*states) for form in each.forms)
+        """Return every form of the keys that are in one of these states."""
+        return tuple(form for anchor in self._in_state(*states) for form in anchor.forms)
 
     @property
     def trusted(self) -> tuple[Certificate, ...]:
         return self.certificates(State.VALID, State.MISSING)
 
     def signers_of(self, sequence: int) -> list[Certificate]:
+        """Return the keys that may sign the transaction with this sequence number."""
         return [
-            form for each in self.anchors.values() if each.signs(sequence) for form in each.forms
+            form
+            for anchor in self.anchors.values()
+            if anchor.signs(sequence)
+            for form in anchor.forms
         ]
 
     def signs(self, fingerprint: str, sequence: int) -> bool:
@@ -106,11 +117,13 @@ class TrustPoint:
 
     @property
     def is_deleted(self) -> bool:
-        """§5: it has no key of its own left, so only a superior can speak for it."""
-        return all(each.basis is Basis.ROOT for each in self._in(State.VALID, State.MISSING))
+        """Whether it has no key of its own left, so that only a superior can speak for it (§5)."""
+        return all(
+            anchor.basis is Basis.ROOT for anchor in self._in_state(State.VALID, State.MISSING)
+        )
 
     def due(self, anchor: Anchor) -> datetime | None:
-        """When its hold-down ends, if one is running."""
+        """Return when a key's hold-down ends, or None if none is running."""
         if anchor.state is State.ADD_PEND:
             return anchor.since + self.policy.add_hold_down
         if anchor.state is State.REVOKED and anchor.absent_since:
@@ -118,7 +131,10 @@ class TrustPoint:
         return None
 
     def configure(self, certificates: Collection[Certificate], sequence: int) -> None:
-        """The settings give the first anchors. They overrule neither revocation nor distrust."""
+        """Trust the keys in the settings, and forget those that have left the settings.
+
+        The settings overrule neither a revocation nor the operator's distrust.
+        """
         for certificate in certificates:
             known = self.anchors.get(certificate.fingerprint)
             if certificate.is_compromised:
@@ -127,17 +143,21 @@ class TrustPoint:
                 self._accept(certificate, Basis.SETTINGS, "it is in the settings")
         self._withdraw(Basis.SETTINGS, certificates, "it has left the settings")
         if not self.policy.learns:
-            for anchor in self._in(State.ADD_PEND):
+            for anchor in self._in_state(State.ADD_PEND):
                 self._forget(anchor, "key_updates is off")
 
     def trust(self, certificate: Certificate) -> None:
+        """Trust a key at once, on the operator's word. A revoked key is refused."""
         known = self.anchors.get(certificate.fingerprint)
         if (known and known.is_revoked) or certificate.is_self_revoked:
             raise IrrmirrorError(f"key {certificate.fingerprint} is revoked, and stays so")
         self._accept(certificate, Basis.OPERATOR, "the operator trusts it")
 
     def distrust(self, certificate: Certificate) -> None:
-        """Unlike a revocation, this is ours alone and can be undone."""
+        """Stop trusting a key, on the operator's word.
+
+        Unlike a revocation, this holds only on this node and can be undone.
+        """
         known = self.anchors.get(certificate.fingerprint)
         if known and known.is_revoked:  # not even for what it signed in its time
             self._put(replace(known, last_sequence=0, why="the operator distrusts it"))
@@ -147,7 +167,11 @@ class TrustPoint:
         self._drop_unvouched(even_if_due=True)
 
     def revoke(self, certificate: Certificate, last_sequence: int) -> None:
-        """RevBit (§2.1): immediate and permanent. The caller has verified the revocation."""
+        """Revoke a key at once and for good (RevBit, §2.1).
+
+        The caller has verified the revocation. A key that was trusted still counts for transactions
+        up to `last_sequence`.
+        """
         known = self.anchors.get(certificate.fingerprint)
         why = "it has revoked itself"
         if known and known.is_revoked:
@@ -161,9 +185,12 @@ class TrustPoint:
             self._put(Anchor(certificate, State.REVOKED, Basis.REPOSITORY, self.now, why))
 
     def observe(self, listed: Iterable[Certificate], validator: str, voucher: str | None) -> None:
-        """Take in a list that `validator` has signed. Hold-downs begin on the word of `voucher`."""
-        present = {each.fingerprint: each for each in listed}
-        for anchor in self._in(State.ADD_PEND):
+        """Update the keys' states from a list that the key `validator` has signed.
+
+        New keys begin their hold-down only if there is a `voucher`, and on that key's word.
+        """
+        present = {certificate.fingerprint: certificate for certificate in listed}
+        for anchor in self._in_state(State.ADD_PEND):
             if anchor.fingerprint in present and self.policy.promotes and self._is_due(anchor):
                 why = "it is still listed after its hold-down"  # AddTime
                 self._move(anchor, State.VALID, why, vouchers=frozenset())
@@ -182,7 +209,7 @@ class TrustPoint:
                     self._on_new(certificate, voucher)
 
     def defer_to(self, listed: Collection[Certificate]) -> None:
-        """§5: once the trust point is deleted, the keys are those that its superior lists."""
+        """Trust the keys that the superior lists, as long as the trust point is deleted (§5)."""
         wanted = listed if self.is_deleted else ()
         for certificate in wanted:
             known = self.anchors.get(certificate.fingerprint)
@@ -193,7 +220,8 @@ class TrustPoint:
         self._withdraw(Basis.ROOT, wanted, "the root repository no longer speaks for it")
 
     def let_time_pass(self) -> None:
-        for anchor in filter(self._is_due, self._in(State.REVOKED)):
+        """Move the revoked keys whose remove hold-down has ended to Removed."""
+        for anchor in filter(self._is_due, self._in_state(State.REVOKED)):
             self._move(anchor, State.REMOVED, "it has long been off the list")  # RemTime
 
     def _on_new(self, certificate: Certificate, voucher: str) -> None:
@@ -219,7 +247,7 @@ class TrustPoint:
                 self._move(anchor, State.VALID, "it is listed again")  # KeyPres
 
     def _on_absent(self, anchor: Anchor) -> None:
-        """KeyRem."""
+        """Handle a key that is not in the list (KeyRem)."""
         why = "it is not listed"
         if anchor.state is State.ADD_PEND:
             self._forget(anchor, why)
@@ -237,16 +265,17 @@ class TrustPoint:
             self._put(Anchor(certificate, State.VALID, basis, self.now, why))
 
     def _withdraw(self, basis: Basis, kept: Iterable[Certificate], why: str) -> None:
-        fingerprints = {each.fingerprint for each in kept}
-        for anchor in self._in(State.VALID, State.MISSING):
+        """Forget the keys that are trusted on this basis, apart from those in `kept`."""
+        fingerprints = {certificate.fingerprint for certificate in kept}
+        for anchor in self._in_state(State.VALID, State.MISSING):
             if anchor.basis is basis and anchor.fingerprint not in fingerprints:
                 self._forget(anchor, why)
                 self._drop_unvouched(even_if_due=True)
 
     def _drop_unvouched(self, even_if_due: bool = False) -> None:
-        """§2.2: a pending key falls with those that vouched for it."""
-        trusted = {each.fingerprint for each in self.trusted}
-        for anchor in self._in(State.ADD_PEND):
+        """Forget the pending keys for which no trusted key vouches any more (§2.2)."""
+        trusted = {certificate.fingerprint for certificate in self.trusted}
+        for anchor in self._in_state(State.ADD_PEND):
             if anchor.vouchers.isdisjoint(trusted) and (even_if_due or not self._is_due(anchor)):
                 self._forget(anchor, "the key that vouched for it is no longer trusted")
 
@@ -254,8 +283,8 @@ class TrustPoint:
         due = self.due(anchor)
         return due is not None and due <= self.now
 
-    def _in(self, *states: State) -> list[Anchor]:
-        return [each for each in self.anchors.values() if each.state in states]
+    def _in_state(self, *states: State) -> list[Anchor]:
+        return [anchor for anchor in self.anchors.values() if anchor.state in states]
 
     def _forget(self, anchor: Anchor, why: str) -> None:
         self._put(Anchor(anchor.certificate, State.START, Basis.REPOSITORY, self.now, why))

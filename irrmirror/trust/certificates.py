@@ -34,7 +34,7 @@ _SECRET_TAGS = {5, 7}
 _RSA, _DSA, _ECDSA = (1, 2, 3), 17, 19
 _NIST_CURVES = tuple(map(bytes.fromhex, ("082a8648ce3d030107", "052b81040022", "052b81040023")))
 _REVOCATIONS = (SignatureType.KeyRevocation, SignatureType.SubkeyRevocation)
-_EVER = datetime.min.replace(tzinfo=UTC)
+_BEGINNING_OF_TIME = datetime.min.replace(tzinfo=UTC)
 _WEAK_HASH_IDS = (1, 2, 3)  # the same three, as RFC 9580 §9.5 numbers them
 _UNKNOWN_PACKET = bytes(RawPacket(60, b""))  # of a type that is for private use
 _UNSIGNED_USER_ID = RawPacket(13, b"signatures that do not verify")
@@ -63,6 +63,8 @@ class Key:
 
 @dataclass(frozen=True, slots=True)
 class Certificate:
+    """An OpenPGP public key with its subkeys, its user IDs and its verified self-signatures."""
+
     keys: tuple[Key, ...]  # the primary key first
     user_ids: tuple[str, ...]
     binary: bytes = field(repr=False)
@@ -74,7 +76,7 @@ class Certificate:
 
     @property
     def name(self) -> str:
-        """What RFC 2726 calls its key-cert."""
+        """The name of its key-cert, PGPKEY- and eight hex digits (RFC 2726)."""
         return f"PGPKEY-{self.keys[0].key_id[-8:]}"
 
     @property
@@ -88,27 +90,31 @@ class Certificate:
 
     @property
     def is_compromised(self) -> bool:
-        """Revoked, and not merely retired."""
-        return self.keys[0].revoked == _EVER
+        """Whether it is revoked, and not merely retired."""
+        return self.keys[0].revoked == _BEGINNING_OF_TIME
 
     def merged(self, other: "Certificate") -> "Certificate":
-        """With all that `other`, a copy of the same key, adds."""
+        """Return this key with all that `other`, a copy of the same key, adds.
+
+        If the result would be too large, return this key as it is.
+        """
         with refusals():
             both = self.parsed.merge(other.parsed)
         return self if len(bytes(both)) > MAX_CERTIFICATE_BYTES else _certificate(both)
 
     def key(self, issuer: str) -> Key | None:
+        """Return the primary key or subkey with this fingerprint or key ID."""
         return next((key for key in self.keys if issuer in (key.fingerprint, key.key_id)), None)
 
 
 def read_certificates(data: bytes) -> list[Certificate]:
-    """Every public key in a file or key-cert, armored or binary."""
+    """Return every public key in a file or key-cert, armored or binary."""
     if len(data) > MAX_CERTIFICATE_BYTES:
         raise OpenPgpError(f"it is longer than {MAX_CERTIFICATE_BYTES} bytes")
-    found = list(packets(dearmored(unmarked(data))))
-    if any(packet.tag in _SECRET_TAGS for packet in found):
+    all_packets = list(packets(dearmored(unmarked(data))))
+    if any(packet.tag in _SECRET_TAGS for packet in all_packets):
         raise OpenPgpError("it holds a private key, where only a public key belongs")
-    public = b"".join(bytes(packet) for packet in found if packet.tag in _PUBLIC_TAGS)
+    public = b"".join(bytes(packet) for packet in all_packets if packet.tag in _PUBLIC_TAGS)
     with refusals():
         certificates = [_certificate(cert) for cert in pysequoia.Cert.split_bytes(public)]
     if not certificates:
@@ -127,22 +133,28 @@ def read_key_file(path: Path) -> list[Certificate]:
 
 
 def _as_pasted(data: bytes) -> bytes:
-    """Armor that was copied from a web page can have no-break spaces, or CR for line ends."""
-    if len(data) > MAX_CERTIFICATE_BYTES or b"-----BEGIN" not in (text := unmarked(data)):
+    """Repair armor copied from a web page, which can have no-break spaces or CR for line ends."""
+    if len(data) > MAX_CERTIFICATE_BYTES:
+        return data
+    text = unmarked(data)
+    if b"-----BEGIN" not in text:
         return data
     return text.replace(b"\xc2\xa0", b" ").replace(b"\r", b"\n")
 
 
 def read_certificate(data: bytes) -> Certificate:
-    """The one public key of a key-cert."""
-    return _remembered(data) if len(data) < 16 << 10 else _only_certificate(data)
+    """Return the one public key of a key-cert. Small ones are cached."""
+    return _cached_certificate(data) if len(data) < 16 << 10 else _only_certificate(data)
 
 
 def with_revocation(certificate: Certificate, data: bytes) -> Certificate:
-    """`data` is a revocation certificate, or the whole key with one in it."""
+    """Return the key with its revocation added, or raise if `data` does not revoke it.
+
+    `data` is a revocation certificate, or the whole key with one in it.
+    """
     # GnuPG puts a colon before the armor of those that it saves, against an import by mistake.
-    found = packets(dearmored(unmarked(data).replace(b":-----BEGIN", b"-----BEGIN")))
-    signatures = b"".join(bytes(each) for each in found if each.tag == SIGNATURE)
+    all_packets = packets(dearmored(unmarked(data).replace(b":-----BEGIN", b"-----BEGIN")))
+    signatures = b"".join(bytes(packet) for packet in all_packets if packet.tag == SIGNATURE)
     revoked = _only_certificate(certificate.binary + signatures)
     if not revoked.is_self_revoked:
         raise OpenPgpError(f"that is no revocation of the key {certificate.fingerprint}")
@@ -156,7 +168,7 @@ def _only_certificate(data: bytes) -> Certificate:
     return certificate
 
 
-_remembered = lru_cache(maxsize=2048)(_only_certificate)
+_cached_certificate = lru_cache(maxsize=2048)(_only_certificate)
 
 
 def _certificate(cert: pysequoia.Cert) -> Certificate:
@@ -180,28 +192,36 @@ def _certificate(cert: pysequoia.Cert) -> Certificate:
 
 def _genuine_packets(cert: pysequoia.Cert) -> list[Packet]:
     """Return a key's packets, without the signatures that its primary key has not made."""
-    found = _verified_by_sequoia(bytes(cert))
-    primary = next(iter(PacketPile.from_bytes(found)))
+    verified = _verified_by_sequoia(bytes(cert))
+    primary = next(iter(PacketPile.from_bytes(verified)))
     if _has_rare_curve(primary):  # then Sequoia can verify none of them
-        found = _verified_by_gpg(bytes(cert))
+        verified = _verified_by_gpg(bytes(cert))
     return [
         packet
-        for packet in PacketPile.from_bytes(found)
+        for packet in PacketPile.from_bytes(verified)
         if packet.tag != Tag.Signature or _is_by(packet, primary)
     ]
 
 
 def _verified_by_sequoia(binary: bytes) -> bytes:
-    """Sequoia writes self-signatures that do not verify last, after packets of unknown types."""
+    """Return a key without the self-signatures that Sequoia cannot verify.
+
+    Sequoia writes those last, after packets of unknown types. So we add such a packet, and cut
+    there.
+    """
     ordered = packets(bytes(pysequoia.Cert.from_bytes(binary + _UNKNOWN_PACKET)))
     return b"".join(map(bytes, takewhile(lambda packet: packet.tag in _PUBLIC_TAGS, ordered)))
 
 
 def _verified_by_gpg(binary: bytes) -> bytes:
-    """gpg moves a misplaced self-signature to where it verifies, and leaves the others behind."""
-    found = list(packets(binary))
-    signatures = [packet for packet in found if packet.tag == SIGNATURE]
-    components = [packet for packet in found if packet.tag != SIGNATURE]
+    """Return a key without the self-signatures that gpg cannot verify.
+
+    gpg moves a misplaced self-signature to where it verifies, and leaves the others behind. So we
+    put them all after a user ID of our own, and cut there.
+    """
+    all_packets = list(packets(binary))
+    signatures = [packet for packet in all_packets if packet.tag == SIGNATURE]
+    components = [packet for packet in all_packets if packet.tag != SIGNATURE]
     misplaced = b"".join(map(bytes, [*components, _UNSIGNED_USER_ID, *signatures]))
     ordered = packets(gpg.repaired(misplaced))
     return b"".join(map(bytes, takewhile(lambda packet: packet != _UNSIGNED_USER_ID, ordered)))
@@ -214,9 +234,14 @@ def _is_by(signature: Packet, key: Packet) -> bool:
 
 
 def _key(packet: Packet, signatures: list[Packet]) -> Key | None:
+    """Describe a key or subkey by its self-signatures. Return None if none of them binds it."""
     created = packet.key_created
-    direct = [each for each in signatures if each.signature_type == SignatureType.DirectKey]
-    bindings = [each for each in signatures if each.signature_type in _BINDINGS] or direct
+    direct = [
+        signature for signature in signatures if signature.signature_type == SignatureType.DirectKey
+    ]
+    bindings = [
+        signature for signature in signatures if signature.signature_type in _BINDINGS
+    ] or direct
     if created is None or not bindings:
         return None
 
@@ -224,9 +249,11 @@ def _key(packet: Packet, signatures: list[Packet]) -> Key | None:
         return signature.signature_created or created
 
     revocations = [
-        made(each) if revocation_reason(each.body) in _RETIREMENTS else _EVER
-        for each in signatures
-        if each.signature_type in _REVOCATIONS
+        made(revocation)
+        if revocation_reason(revocation.body) in _RETIREMENTS
+        else _BEGINNING_OF_TIME
+        for revocation in signatures
+        if revocation.signature_type in _REVOCATIONS
     ]
     newest = max(bindings, key=made)
     lifetime = newest.key_validity_period or max(direct or [newest], key=made).key_validity_period
@@ -242,7 +269,9 @@ def _key(packet: Packet, signatures: list[Packet]) -> Key | None:
 
 
 def _algorithm_and_material(key: Packet) -> tuple[int, bytes]:
-    return key.body[5], key.body[6 if key.body[0] == 4 else 10 :]
+    version, algorithm = key.body[0], key.body[5]
+    material_start = 6 if version == 4 else 10
+    return algorithm, key.body[material_start:]
 
 
 def _has_rare_curve(key: Packet) -> bool:
@@ -251,11 +280,14 @@ def _has_rare_curve(key: Packet) -> bool:
 
 
 def _weakness(key: Packet, binding: Packet) -> str | None:
+    """Return what makes a key weak, in words for a message, or None."""
     algorithm, material = _algorithm_and_material(key)
     if algorithm == _DSA:
         return "DSA"
-    if algorithm in _RSA and (bits := int.from_bytes(material[:2])) < 2048:
-        return f"RSA of {bits} bits"
+    if algorithm in _RSA:
+        bits = int.from_bytes(material[:2])
+        if bits < 2048:
+            return f"RSA of {bits} bits"
     if binding.hash_algorithm in WEAK_HASHES:
         return "a self-signature with SHA-1 or older"
     # GnuPG accepts such a subkey and Sequoia does not, so it is settled before either is asked.

@@ -25,6 +25,7 @@ def _require_gpg() -> None:
 
 
 def open_keyring(home: Path | None, *options: str) -> Any:
+    """Return python-gnupg's handle on the keyring in `home`, or on the default keyring."""
     _require_gpg()
     try:
         return gnupg.GPG(gnupghome=str(home) if home else None, options=list(options))
@@ -73,6 +74,6 @@ def repaired(certificate: bytes) -> bytes:
 
 
 def stop_agent(home: Path) -> None:
-    """For a keyring of our own making. gpg starts its agent again when it needs it."""
+    """Stop the gpg-agent of a keyring that we have made. gpg starts it again when needed."""
     if gpgconf := shutil.which("gpgconf"):
         subprocess.run([gpgconf, "--homedir", home, "--kill", "gpg-agent"], capture_output=True)

@@ -21,6 +21,7 @@ _KEYS = (6, 14)
 _REASON_FOR_REVOCATION, _EMBEDDED_SIGNATURE = 29, 32
 _ROOM_FOR_SIGNATURES = 64 << 10
 _MAX_SIGNATURES = 8
+_LEGACY_LENGTH_WIDTHS = (1, 2, 4, 0)  # in bytes, by length type; 0 means "to the end of the data"
 _BEGIN = re.compile(rb"-----BEGIN PGP (?!SIGNED MESSAGE)[A-Z ]+-----")
 
 
@@ -29,6 +30,8 @@ class OpenPgpError(IrrmirrorError):
 
 
 class Packet(NamedTuple):
+    """One OpenPGP packet. `bytes()` writes it with a header of six bytes."""
+
     tag: int
     body: bytes
 
@@ -37,7 +40,7 @@ class Packet(NamedTuple):
 
 
 def dearmored(data: bytes) -> bytes:
-    """The packets of every armored block in `data`, or `data` itself if it is binary."""
+    """Return the packets of every armored block in `data`, or `data` itself if it is binary."""
     if data[:1] >= b"\x80" and not _BEGIN.search(data, 0, 4096):
         return data
     blocks: list[list[bytes]] = []
@@ -58,7 +61,7 @@ def dearmored(data: bytes) -> bytes:
 
 
 def packets(data: bytes, most: int = 20_000) -> Iterator[Packet]:
-    """§4.2."""
+    """Yield the packets in binary data (§4.2), and raise if there are more than `most`."""
     at = 0
     for _ in range(most + 1):
         if at == len(data):
@@ -66,11 +69,11 @@ def packets(data: bytes, most: int = 20_000) -> Iterator[Packet]:
         header = data[at]
         if not header & 0x80:
             raise OpenPgpError("it is not made of OpenPGP packets")
-        if header & 0x40:
+        if header & 0x40:  # the current format
             body, at = _body(data, at + 1)
             yield Packet(header & 0x3F, body)
-        else:
-            width = (1, 2, 4, 0)[header & 3]
+        else:  # the legacy format
+            width = _LEGACY_LENGTH_WIDTHS[header & 3]
             start = at + 1 + width
             at = start + int.from_bytes(data[at + 1 : start]) if width else len(data)
             yield Packet(header >> 2 & 0x0F, _slice(data, start, at))
@@ -78,14 +81,15 @@ def packets(data: bytes, most: int = 20_000) -> Iterator[Packet]:
 
 
 def _body(data: bytes, at: int) -> tuple[bytes, int]:
-    pieces, small = [], 0
-    while small < 10:  # halving leads from 512 bytes down to one in nine steps
+    """Return the packet body whose length begins at `at`, and the position after it (§4.2.1)."""
+    pieces, small_pieces = [], 0
+    while small_pieces < 10:  # halving leads from 512 bytes down to one in nine steps
         first = _slice(data, at, at + 1)[0]
         if first < 192:
             start, length = at + 1, first
         elif first < 224:
             start, length = at + 2, int.from_bytes(data[at : at + 2]) - (192 << 8) + 192
-        elif first < 255:
+        elif first < 255:  # a partial length: another piece follows
             start, length = at + 1, 1 << (first & 0x1F)
         else:
             start, length = at + 5, int.from_bytes(data[at + 1 : at + 5])
@@ -93,7 +97,8 @@ def _body(data: bytes, at: int) -> tuple[bytes, int]:
         pieces.append(_slice(data, start, at))
         if not 224 <= first < 255:
             return b"".join(pieces), at
-        small += length < 512
+        if length < 512:
+            small_pieces += 1
     raise OpenPgpError("a packet comes in too many small pieces")
 
 
@@ -105,33 +110,38 @@ def _slice(data: bytes, start: int, end: int) -> bytes:
 
 def key_ids(certificate: bytes) -> set[str]:
     """Return the IDs of a key and its subkeys (§5.5.4), quickly and without checking anything."""
-    found = set()
+    ids = set()
     with suppress(OpenPgpError):
         for tag, body in packets(dearmored(certificate)):
             if tag in _KEYS and body[:1] == b"\4" and len(body) < 1 << 16:
-                found.add(hashlib.sha1(b"\x99" + len(body).to_bytes(2) + body).hexdigest()[-16:])
+                ids.add(hashlib.sha1(b"\x99" + len(body).to_bytes(2) + body).hexdigest()[-16:])
             elif tag in _KEYS:
-                found.add(hashlib.sha256(b"\x9b" + len(body).to_bytes(4) + body).hexdigest()[:16])
-    return {key_id.upper() for key_id in found}
+                ids.add(hashlib.sha256(b"\x9b" + len(body).to_bytes(4) + body).hexdigest()[:16])
+    return {key_id.upper() for key_id in ids}
 
 
 def message_packets(data: bytes, text_size: int) -> list[Packet]:
-    """The packets of a signature, or of a signed message with a text of about this size."""
+    """Return the packets of a signature, or of a signed message with a text of about this size.
+
+    A compressed message is unpacked, up to a limit that follows from that size.
+    """
     most = 2 * _MAX_SIGNATURES + 2
-    found = list(packets(dearmored(data), most))
-    if len(found) == 1 and found[0].tag == _COMPRESSED:
+    outer = list(packets(dearmored(data), most))
+    if len(outer) == 1 and outer[0].tag == _COMPRESSED:
         limit = 2 * text_size + _ROOM_FOR_SIGNATURES  # text mode can double every line end
-        return list(packets(_unpacked(found[0].body, limit), most))
-    return found
+        return list(packets(_unpacked(outer[0].body, limit), most))
+    return outer
 
 
 def signature_packets(data: bytes, text_size: int) -> list[bytes]:
-    """The signatures in a detached signature, a signed message or a clear-signed text.
+    """Return the signatures in a detached signature, a signed message or a clear-signed text.
 
     The text that a message carries is ignored: each signature is checked against the text that it
     has to cover.
     """
-    signatures = [bytes(each) for each in message_packets(data, text_size) if each.tag == SIGNATURE]
+    signatures = [
+        bytes(packet) for packet in message_packets(data, text_size) if packet.tag == SIGNATURE
+    ]
     if not 0 < len(signatures) <= _MAX_SIGNATURES:
         raise OpenPgpError(f"it holds {len(signatures)} signatures, not 1 to {_MAX_SIGNATURES}")
     return signatures

@@ -10,6 +10,7 @@ _BCRYPT_COST = re.compile(r"\$2[aby]\$([0-9]{2})\$")
 
 
 def matches(password: bytes, auth_value: str) -> bool:
+    """Return whether a password matches a value such as "BCRYPT-PW $2b$...". This is slow."""
     scheme, _, hashed = auth_value.partition(" ")
     try:
         match scheme.upper():
@@ -26,5 +27,6 @@ def matches(password: bytes, auth_value: str) -> bool:
 
 
 def is_too_costly(hashed: str) -> bool:
+    """Return whether this is a bcrypt hash whose cost is above our limit."""
     cost = _BCRYPT_COST.search(hashed)
     return cost is not None and int(cost[1]) > MAX_BCRYPT_COST

@@ -27,6 +27,8 @@ def refusals() -> Iterator[None]:
 
 
 def verifies(certificate: pysequoia.Cert, signature: pysequoia.Sig, data: bytes | Path) -> bool:
+    """Return whether Sequoia accepts this certificate's detached signature over the data."""
+
     def store(_key_ids: list[str]) -> list[pysequoia.Cert]:
         return [certificate]
 

@@ -19,6 +19,8 @@ class SigningError(TemporaryError):
 
 
 class Signer:
+    """Signs with one private key from a GnuPG keyring. `certificate` is its public half."""
+
     def __init__(self, key: str, home: Path | None) -> None:
         self._key = key
         self._home = home
@@ -26,15 +28,19 @@ class Signer:
         self.certificate = public_key(key, home)
         if not self._keyring.list_keys(secret=True, keys=key):
             raise GnupgError(f"{home or 'the default keyring'} has no private key {key}")
-        self._in_process = self._exported()
+        self._in_process = self._in_process_signer()
 
     def sign(self, text: bytes | Path) -> bytes:
-        """A detached, armored signature. Binary mode, since gpg's text mode fails on long lines."""
+        """Return a detached, armored signature.
+
+        It is made in binary mode, since gpg's text mode fails on long lines.
+        """
         if self._in_process and isinstance(text, bytes):
             return pysequoia.sign(self._in_process, text, mode=pysequoia.SignatureMode.DETACHED)
         return _signed_by_gpg(self._keyring, self._key, text)
 
-    def _exported(self) -> pysequoia.PySigner | None:
+    def _in_process_signer(self) -> pysequoia.PySigner | None:
+        """Export the private key for Sequoia to sign with. Return None if that does not work."""
         # A key under a passphrase or on a card must fail here, not prompt.
         keyring = open_keyring(self._home, "--pinentry-mode=error")
         secret = keyring.export_keys(self._key, secret=True, armor=False, expect_passphrase=False)
@@ -48,7 +54,10 @@ class Signer:
 
 
 def sign_as_user(text: bytes, key: str | None, home: Path | None) -> bytes:
-    """With this key, or gpg's default one. The agent may ask for a passphrase or a card."""
+    """Return a detached signature by this key, or by gpg's default key.
+
+    The agent may ask for a passphrase or a card.
+    """
     return _signed_by_gpg(open_keyring(home), key, text)
 
 
@@ -58,8 +67,8 @@ def _signed_by_gpg(keyring: Any, key: str | None, text: bytes | Path) -> bytes:
     with text.open("rb") if isinstance(text, Path) else BytesIO(text) as file:
         result = keyring.sign_file(file, detach=True, clearsign=False, extra_args=options)
     if result.returncode != 0 or not result.data:
-        said = [line for line in result.stderr.splitlines() if line.startswith("gpg: ")]
-        cause = printable(said[-1][5:] if said else result.status or "it gave no reason")
+        messages = [line for line in result.stderr.splitlines() if line.startswith("gpg: ")]
+        cause = printable(messages[-1][5:] if messages else result.status or "it gave no reason")
         raise SigningError(
             f"gpg did not sign with {f'key {key}' if key else 'its default key'}: {cause}"
         )
@@ -67,7 +76,10 @@ def _signed_by_gpg(keyring: Any, key: str | None, text: bytes | Path) -> bytes:
 
 
 def generate_key(home: Path | None, name: str, email: str = "root@localhost") -> str:
-    """An Ed25519 key without passphrase or expiry, for a node to sign with unattended."""
+    """Make a key for a node to sign with unattended, and return its fingerprint.
+
+    It is an Ed25519 key without passphrase or expiry.
+    """
     keyring = open_keyring(home)
     wanted = keyring.gen_key_input(
         key_type="EDDSA",
@@ -86,22 +98,29 @@ def generate_key(home: Path | None, name: str, email: str = "root@localhost") ->
 
 
 def discard_key(key: str, home: Path | None) -> None:
+    """Delete both the private and the public half of a key from the keyring."""
     keyring = open_keyring(home)
     keyring.delete_keys(key, secret=True, expect_passphrase=False, exclamation_mode=False)
     keyring.delete_keys(key)
 
 
 def take_in(certificate: Certificate, home: Path | None) -> None:
+    """Import a public key into the keyring, with any revocation that it holds."""
     open_keyring(home).import_keys(certificate.binary)
 
 
 def revocation(key: str, home: Path | None, is_compromised: bool) -> bytes:
-    """gpg makes one only in a dialogue, for which python-gnupg has no call."""
+    """Return an armored revocation certificate for a key in the keyring.
+
+    gpg makes one only in a dialogue, for which python-gnupg has no call.
+    """
     if not open_keyring(home).list_keys(secret=True, keys=key):
         raise GnupgError(
             f"the keyring lacks the private half of {key}; import it, or give --certificate"
         )
-    options = ["--no-tty", "--command-fd=0", "--armor", *(["--homedir", str(home)] if home else [])]
+    options = ["--no-tty", "--command-fd=0", "--armor"]
+    if home:
+        options += ["--homedir", str(home)]
     answers = b"y\n%d\n\ny\n" % (1 if is_compromised else 2)  # or else superseded
     result = subprocess.run(
         ["gpg", *options, "--gen-revoke", key], input=answers, capture_output=True
@@ -113,6 +132,7 @@ def revocation(key: str, home: Path | None, is_compromised: bool) -> bytes:
 
 
 def public_key(key: str, home: Path | None) -> Certificate:
+    """Return the public half of a key in the keyring."""
     exported = open_keyring(home).export_keys(key, armor=False, minimal=True)
     if not exported:
         raise GnupgError(f"{home or 'the default keyring'} has no key {key}")

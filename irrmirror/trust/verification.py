@@ -33,6 +33,8 @@ class Engine(Flag):
 
 @dataclass(frozen=True, slots=True)
 class Signature:
+    """A signature that has been parsed, but not yet verified."""
+
     issuer: str  # a fingerprint, or a key ID in old signatures; only a claim until verified
     created: datetime
     expires: datetime | None
@@ -54,16 +56,24 @@ class Signature:
 
 @dataclass(frozen=True, slots=True)
 class Verified:
+    """The result that this certificate has made a good signature."""
+
     certificate: Certificate
 
 
 @dataclass(frozen=True, slots=True)
 class Unverified:
+    """The result that no good signature was found, with the reason."""
+
     reason: str
-    by_these_keys: bool = True
+    by_these_keys: bool = True  # False if no signature even names one of the keys
 
 
 def read_signatures(data: bytes, text_size: int = 0) -> list[Signature]:
+    """Parse the signatures in armored or binary data.
+
+    `text_size` is the size of the signed text, which limits how far a message is unpacked.
+    """
     clear_signed = is_clear_signed(data)
     with sequoia.refusals():
         return [_signature(packet, clear_signed) for packet in signature_packets(data, text_size)]
@@ -91,12 +101,16 @@ class Verifier:
 
     @property
     def _is_provisional(self) -> bool:
-        """No verdict is reached this early: the transaction is held, and verified again later."""
+        """Whether `at` is still too far ahead of the clock for a final verdict.
+
+        Such a transaction is held, and verified again later.
+        """
         return self.at > datetime.now(UTC) + MOST_AHEAD_OF_CLOCK
 
     def verify_armor(
         self, armor: bytes, certificates: Sequence[Certificate], texts: Sequence[bytes | Path]
     ) -> Verified | Unverified:
+        """Parse and verify armored signatures. Unreadable ones give `Unverified`."""
         size = max(len(text) if isinstance(text, bytes) else 0 for text in texts)
         try:
             return self.verify(read_signatures(armor, size), certificates, texts)
@@ -115,7 +129,9 @@ class Verifier:
         """
         refusal = None
         for certificate in certificates:
-            by_key = {certificate.key(each.issuer): each for each in reversed(signatures)}
+            by_key = {
+                certificate.key(signature.issuer): signature for signature in reversed(signatures)
+            }
             for key, signature in by_key.items():
                 if key:
                     texts, copy = tee(texts)
@@ -134,6 +150,7 @@ class Verifier:
         key: Key,
         texts: Iterable[bytes | Path],
     ) -> str | None:
+        """Return why this key's signature does not count, or None if it is good."""
         chain = (certificate.keys[0], key)
         for link in chain:
             if link.revoked and link.revoked <= max(self.at, signature.created):
@@ -155,7 +172,11 @@ class Verifier:
         return f"the signature of key {key.fingerprint} does not match the text"
 
     def _engines(self, signature: Signature, chain: tuple[Key, Key], is_weak: bool) -> Engine:
-        """Choose by the signature, its key and the transaction's time, and never by the clock."""
+        """Return the engines that are to check a signature.
+
+        The choice depends on the signature, its key and the transaction's time. A final verdict
+        never depends on the clock.
+        """
         if signature.expires:  # Sequoia would judge that by today's date
             return Engine.GPG
         if not signature.is_known_to_gpg:
@@ -197,7 +218,7 @@ def _verifies(
 
 
 def _pieces(text: bytes | Path) -> Iterator[bytes]:
-    """The text in pieces of bounded size that keep a line's end together."""
+    """Yield the text in pieces of bounded size that keep a line's end together."""
     if isinstance(text, bytes):
         yield text
         return
