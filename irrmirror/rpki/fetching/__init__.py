@@ -1,5 +1,8 @@
-"""Keeps a copy of each repository on the disk. Nothing in a copy is trusted yet. It all blocks.
+"""Keeps a copy of each RPKI repository on the disk.
 
-`repositories` runs the fetches and remembers how they went. `rrdp` (with its `documents`) and
-`rsync` each bring one of the `copies` up to date, within `limits`.
+`repositories` runs the fetches in threads, and remembers how each went. `rrdp` and `rsync` are the
+two transports, and `documents` parses RRDP's XML. Each transport brings one of the `copies` up to
+date, within the `limits` of time and size.
+
+Nothing in a copy is trusted yet. All fetching blocks.
 """

@@ -1,4 +1,4 @@
-"""A repository as it lies on the disk, whichever way it came."""
+"""The local copy of a repository, whether it came by RRDP or by rsync."""
 
 import hashlib
 import json
@@ -12,12 +12,13 @@ from typing import Any, NamedTuple
 from irrmirror.durable import replacing
 from irrmirror.errors import IrrmirrorError
 
-# By the URI of a folder, then by name: SHA-256 in hexadecimal, size, and where it is in the pack.
-# A copy without a pack has a tree of files, and the last number is a file's date.
+# `Folders` maps the URI of a folder to its `Listing`, which maps the name of a file to its SHA-256
+# in hexadecimal, its size, and its offset in the pack. In a copy without a pack, the last number
+# is the file's date.
 Listing = dict[str, tuple[str, int, int]]
 Folders = dict[str, Listing]
 
-_Change = tuple[str, str, tuple[str, int, int] | None]
+_Change = tuple[str, str, tuple[str, int, int] | None]  # folder, name, entry (None: removed)
 
 _FORMAT = 1
 _REWRITTEN_BELOW_BYTES = 64 << 10
@@ -28,12 +29,15 @@ class DamagedError(IrrmirrorError):
 
 
 class Place(NamedTuple):
+    """Where the bytes of one object are on the disk, and the hash that they must have."""
+
     path: str
     offset: int
     size: int
     digest: str
 
     def read(self) -> bytes:
+        """Return the object's bytes. Raise `DamagedError` if they are missing or have changed."""
         try:
             with open(self.path, "rb", buffering=0) as file:  # noqa: PTH123 (Path is slow)
                 file.seek(self.offset)
@@ -47,10 +51,16 @@ class Place(NamedTuple):
 
 @dataclass
 class Copy:
+    """The index of one repository's objects, which are stored in the folder `home`.
+
+    RRDP puts all objects into one file, the pack. rsync leaves a tree of files. The index is stored
+    as lines of JSON: first the whole of it, then an amendment for each later fetch.
+    """
+
     home: Path
     folders: Folders = field(default_factory=dict)
     pack: str | None = None
-    state: dict[str, Any] = field(default_factory=dict)  # the transport's own
+    state: dict[str, Any] = field(default_factory=dict)  # what the transport has to remember
 
     @classmethod
     def load(cls, home: Path) -> "Copy":
@@ -78,15 +88,15 @@ class Copy:
             file.write(json.dumps(stored | {"folders": self.folders}).encode())
 
     def _append(self) -> bool:
-        """Return False if it is time to write the index anew."""
+        """Append the changes to the index. Return False if it has to be written anew instead."""
         index, before = self.home / "index.json", Copy.load(self.home)
         if before.pack != self.pack or not before.folders:
             return False
         changes = list(_differences(before.folders, self.folders))
         line = json.dumps({"state": self.state, "changes": changes}).encode()
-        first, has_more, amendments = index.read_bytes().partition(b"\n")
+        first_line, has_more, amendments = index.read_bytes().partition(b"\n")
         is_torn = bool(has_more) and not _is_json(amendments.rpartition(b"\n")[2])
-        if is_torn or len(amendments) + len(line) > len(first):
+        if is_torn or len(amendments) + len(line) > len(first_line):
             return False
         with index.open("ab") as file:
             file.write(b"\n" + line)
@@ -100,18 +110,23 @@ class Copy:
             listing = self.folders.setdefault(folder, {})
             if entry:
                 listing[name] = entry
-            elif listing.pop(name) and not listing:
-                del self.folders[folder]
+            else:
+                del listing[name]
+                if not listing:
+                    del self.folders[folder]
 
     def totals(self) -> tuple[int, int]:
+        """Return the number of objects, and the sum of their sizes."""
         sizes = [entry[1] for listing in self.folders.values() for entry in listing.values()]
         return len(sizes), sum(sizes)
 
     def place(self, folder: str, name: str) -> Place:
+        """Return where an object is stored: in the pack, or in a file of its own."""
         digest, size, offset = self.folders[folder][name]
         if self.pack:
             return Place(f"{self.home}/{self.pack}", offset, size, digest)
-        return Place(f"{self.home}/files/{folder.split('/', 4)[4]}{name}", 0, size, digest)
+        path_in_module = folder.split("/", 4)[4]  # what follows rsync://host/module/
+        return Place(f"{self.home}/files/{path_in_module}{name}", 0, size, digest)
 
 
 def _differences(old: Folders, new: Folders) -> Iterator[_Change]:

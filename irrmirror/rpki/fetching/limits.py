@@ -12,11 +12,13 @@ SLOWEST_BYTES_PER_SECOND = 16 << 10
 
 
 class FetchFailure(DownloadError):
-    """It costs one repository one attempt."""
+    """One attempt to fetch one repository has failed. The run goes on."""
 
 
 @dataclass(frozen=True)
 class Limits:
+    """The time, bytes and objects that one repository may take, and the rules for connecting."""
+
     seconds: float
     size: int
     objects: int
@@ -28,7 +30,7 @@ class Limits:
     fallback_seconds: float = 0  # for which RRDP's last copy serves before rsync is tried
 
     def download_rules(self) -> Rules:
-        """Return those for RRDP, whose addresses come from strangers."""
+        """Return the downloader's rules for RRDP, whose addresses come from strangers."""
         return Rules(
             silence_seconds=SILENCE_SECONDS,
             slowest_bytes_per_second=SLOWEST_BYTES_PER_SECOND,
@@ -43,6 +45,7 @@ class Limits:
         )
 
     def check_total(self, objects: int, size: int) -> None:
+        """Raise `FetchFailure` if a repository has too many objects or too many bytes."""
         if objects > self.objects:
             raise FetchFailure(f"it has more than {self.objects:,} objects")
         if size > self.size:
@@ -50,10 +53,13 @@ class Limits:
 
 
 class Deadline:
+    """The moment by which a fetch has to end."""
+
     def __init__(self, seconds: float) -> None:
         self._seconds, self._end = seconds, time.monotonic() + seconds
 
     def left(self) -> float:
+        """Return the seconds that are left. Raise `FetchFailure` if there are none."""
         if (left := self._end - time.monotonic()) <= 0:
             raise FetchFailure(f"it has taken more than {self._seconds:.3g} seconds")
         return left

@@ -25,7 +25,7 @@ from irrmirror.rpki.objects.uris import MAX_URI_LENGTH, Uri, UriError, split
 MAX_DELTAS = 200  # past that, a snapshot is quicker
 
 _REMEMBERED_DELTAS = 1000
-_SLACK_BYTES = 1 << 20
+_SLACK_BYTES = 1 << 20  # a pack is compacted once it has twice its objects' size, plus this
 
 
 def synchronize(
@@ -43,32 +43,42 @@ def synchronize(
     return copy, warnings
 
 
-def _check_origin(link: Link, of: Uri) -> None:
+def _check_origin(link: Link, notification_uri: Uri) -> None:
+    """Refuse a link to another scheme, host or port than the notification's (RFC 9674 §3.2)."""
     try:
         uri = Uri.parse(link.uri, "https")
     except UriError as error:
         raise FetchFailure(str(error)) from None
-    if uri.origin != of.origin:
+    if uri.origin != notification_uri.origin:
         raise FetchFailure(f"it refers to another origin, {uri.authority} (RFC 9674 §3.2)")
 
 
 def _remove_unused_packs(home: Path) -> None:
-    if len(packs := list(home.glob("pack-*"))) > (home / "index.json").exists():
+    """Delete the packs that the index does not name, such as those of failed attempts."""
+    packs = list(home.glob("pack-*"))
+    packs_in_use = 1 if (home / "index.json").exists() else 0
+    if len(packs) > packs_in_use:
         current = Copy.load(home).pack
-        for each in packs:
-            if each.name != current:
-                each.unlink()
+        for pack in packs:
+            if pack.name != current:
+                pack.unlink()
 
 
 class _Update:
+    """One attempt to bring the copy of a repository up to date."""
+
     def __init__(self, downloader: Downloader, home: Path, limits: Limits) -> None:
         self._downloader, self._home, self._limits = downloader, home, limits
 
     def run(self, uri: Uri, may_go_back: bool) -> Copy:
-        copy = self._stored()
+        """Fetch the notification, then the deltas or else the snapshot. Return the saved copy.
+
+        `may_go_back` allows a serial that is lower than the one that we have.
+        """
+        copy = self._load_copy()
         since = copy.state.get("conditions")
         with self._downloader.open(str(uri), documents.MAX_NOTIFICATION_BYTES, since) as download:
-            if download is None:
+            if download is None:  # not modified
                 return copy
             notification = documents.read_notification(download.chunks)
         for link in (notification.snapshot, *notification.deltas.values()):
@@ -82,32 +92,44 @@ class _Update:
         }
         if state == {key: copy.state.get(key) for key in state}:
             return copy
-        if not self._has_caught_up(copy, notification, may_go_back):
+        if not self._catch_up_by_deltas(copy, notification, may_go_back):
             copy = Copy(self._home)
             with self._appending(copy) as pack:
                 self._apply(
                     "snapshot", notification.snapshot, notification, notification.serial, pack
                 )
-        if copy.state["end"] > 2 * copy.totals()[1] + _SLACK_BYTES:
+        _, bytes_in_use = copy.totals()
+        if copy.state["end"] > 2 * bytes_in_use + _SLACK_BYTES:
             copy = self._compacted(copy)
         copy.state |= state
         copy.save()
         return copy
 
-    def _stored(self) -> Copy:
+    def _load_copy(self) -> Copy:
+        """Return the stored copy, or an empty one if objects are missing from it.
+
+        They are if the pack is gone or cut off, or if an object was left out under a size limit
+        that has since been raised.
+        """
         copy = Copy.load(self._home)
         pack = self._home / str(copy.pack)
         is_whole = pack.exists() and pack.stat().st_size >= copy.state["end"]
         if left_out := copy.state.get("left_out"):
-            is_whole &= left_out[1] >= self._limits.object_size
+            is_whole = is_whole and left_out[1] >= self._limits.object_size
         return copy if is_whole else Copy(self._home)
 
-    def _has_caught_up(self, copy: Copy, notification: Notification, may_go_back: bool) -> bool:
-        """By deltas. If not, `copy` is spoilt, and the snapshot is needed."""
+    def _catch_up_by_deltas(
+        self, copy: Copy, notification: Notification, may_go_back: bool
+    ) -> bool:
+        """Apply the deltas that `copy` lacks, and return whether it is now up to date.
+
+        If it is not, `copy` may be half changed, and the snapshot is needed.
+        """
         state, offered = copy.state, notification.deltas
         if state.get("session") != notification.session:
             return False
-        if (behind := notification.serial - state["serial"]) < 0 and not may_go_back:
+        behind = notification.serial - state["serial"]
+        if behind < 0 and not may_go_back:
             raise FetchFailure(f"its serial has gone back from {state['serial']} (RFC 8182 §3.4.3)")
         for serial, link in offered.items():
             if state["deltas"].get(str(serial), link.digest) != link.digest:
@@ -125,14 +147,18 @@ class _Update:
             return False
         return True
 
-    def _apply(self, kind: str, link: Link, of: Notification, serial: int, pack: "_Pack") -> None:
-        limits, version = self._limits, (of.session, serial)
+    def _apply(
+        self, kind: str, link: Link, notification: Notification, serial: int, pack: "_Pack"
+    ) -> None:
+        """Download a snapshot or a delta, and apply its changes to the pack."""
+        limits, position = self._limits, (notification.session, serial)
         with self._downloader.open(link.uri, limits.size, is_large=kind == "snapshot") as download:
             assert download
             body, size = download.chunks, limits.object_size
-            pack.apply(documents.read_changes(kind, body, version, link.digest, size))
+            pack.apply(documents.read_changes(kind, body, position, link.digest, size))
 
     def _compacted(self, old: Copy) -> Copy:
+        """Return a copy whose new pack has none of the replaced or withdrawn objects."""
         new = Copy(self._home, state=old.state | {"end": 0})
         with self._appending(new) as pack, (self._home / str(old.pack)).open("rb") as source:
             for folder, listing in old.folders.items():
@@ -142,6 +168,7 @@ class _Update:
 
     @contextmanager
     def _appending(self, copy: Copy) -> Iterator["_Pack"]:
+        """Open the copy's pack for appending. On success, sync it and note its new end."""
         copy.pack = copy.pack or f"pack-{secrets.token_hex(8)}"
         with (self._home / copy.pack).open("ab") as file:
             file.truncate(end := copy.state.get("end", 0))  # a failed attempt may have left more
@@ -155,18 +182,22 @@ class _Update:
 
 
 class _Pack:
+    """A pack file that is open for appending. It keeps the copy's listings in step."""
+
     def __init__(self, copy: Copy, file: BinaryIO, end: int, limits: Limits) -> None:
         self.end = self._start = end
-        self.too_large: str | None = None
+        self.too_large: str | None = None  # the URI of the last object that was left out
         self._folders, self._file, self._limits = copy.folders, file, limits
         self._objects, self._size = copy.totals()
-        self._normal: dict[str, str] = {}
+        self._normalized_folders: dict[str, str] = {}
 
     def apply(self, changes: Iterable[Change]) -> None:
+        """Apply changes, each of which must name the hash of the object that it replaces."""
         for uri, replaces, is_withdrawal, data in changes:
             folder, name = self._split(uri)
             old = self._folders.get(folder, {}).pop(name, None)
-            if (old and old[0]) != replaces:
+            old_digest = old[0] if old else None
+            if old_digest != replaces:
                 fault = "changes an object that we do not have" if replaces else "repeats"
                 raise FetchFailure(f"it {fault}: {quoted(uri, 200)}")
             if old:
@@ -183,18 +214,20 @@ class _Pack:
             self._limits.check_total(self._objects, max(self._size, self.end - self._start))
 
     def add(self, folder: str, name: str, data: bytes, digest: str) -> None:
+        """Append an object to the pack, and enter it in its folder's listing."""
         self._folders.setdefault(folder, {})[name] = digest, len(data), self.end
         self.end += self._file.write(data)
 
     def _split(self, uri: str) -> tuple[str, str]:
+        """Check an object's URI, and return its normalized folder and its name."""
         folder, name = split(uri)
         if name in ("", ".", "..") or len(uri) > MAX_URI_LENGTH:
             raise FetchFailure(f"it publishes {quoted(uri, 200)}, which is no file's URI")
-        if folder not in self._normal:
-            if len(self._normal) > 10_000:
-                self._normal.clear()
+        if folder not in self._normalized_folders:
+            if len(self._normalized_folders) > 10_000:
+                self._normalized_folders.clear()
             try:
-                self._normal[folder] = str(Uri.parse(folder, "rsync"))
+                self._normalized_folders[folder] = str(Uri.parse(folder, "rsync"))
             except UriError as error:
                 raise FetchFailure(f"it publishes in a forbidden place: {error}") from None
-        return self._normal[folder], name
+        return self._normalized_folders[folder], name

@@ -23,7 +23,7 @@ from irrmirror.rpki.objects.uris import MAX_URI_LENGTH, Uri
 MAX_FOLDER_DEPTH = 32
 
 _MAX_MEMORY = 2 << 30  # a server can send a list of files that never ends
-_MARK = b"\x01"  # rsync escapes it in whatever the server says
+_FILE_LINE_MARK = b"\x01"  # a server cannot forge it: rsync escapes it in what the server says
 # Exit codes. After a partial transfer, each manifest says whether its own files have all come.
 _PARTIAL = (23, 24)
 _NO_CONNECTION = (10, 12, 30, 35)
@@ -34,7 +34,7 @@ _OPTIONS = (
     "--chmod=Du=rwx,Fu=rw,go=",
     f"--timeout={2 * SILENCE_SECONDS}",
     "--contimeout=10",
-    f"--out-format={_MARK.decode()}%l",
+    f"--out-format={_FILE_LINE_MARK.decode()}%l",
 )
 _TREE_OPTIONS = (
     "--recursive",  # and not --links or --devices: only files and folders are made
@@ -48,10 +48,17 @@ _running: set[subprocess.Popen[bytes]] = set()
 
 
 class _ServerFailure(FetchFailure):
-    """As against a limit, after which nothing is kept."""
+    """rsync has failed or timed out, and the files that have come so far are kept.
+
+    After any other `FetchFailure`, such as a limit on size, nothing is kept.
+    """
 
 
 def synchronize(module: Uri, objection: Objection, home: Path, limits: Limits) -> Copy:
+    """Bring the copy in `home` up to date, and return it.
+
+    `objection` decides which IP addresses may be called.
+    """
     try:
         try:
             _run(module, objection, f"{home}/files/", _TREE_OPTIONS, limits)
@@ -66,6 +73,7 @@ def synchronize(module: Uri, objection: Objection, home: Path, limits: Limits) -
 
 
 def fetch_file(uri: Uri, objection: Objection, scratch: Path, limits: Limits) -> bytes:
+    """Download one file, by way of a temporary folder in `scratch`."""
     with TemporaryDirectory(dir=scratch) as folder:
         _run(uri, objection, f"{folder}/file", (), limits)
         if not (path := Path(folder, "file")).is_file():
@@ -74,12 +82,16 @@ def fetch_file(uri: Uri, objection: Objection, scratch: Path, limits: Limits) ->
 
 
 def stop_all() -> None:
+    """Kill every rsync process that this module has started and that still runs."""
     for process in list(_running):
         _kill(process)
 
 
 def scan(module: Uri, home: Path, limits: Limits) -> Copy:
-    """Only a file whose size or date has changed is read."""
+    """Index the files that rsync has left, save the index if it has changed, and return the copy.
+
+    Only a file whose size or date has changed is read.
+    """
     old, folders = Copy.load(home), Folders()
     objects = size = 0
     pending = [(str(module), f"{home}/files")] if (home / "files").is_dir() else []
@@ -104,49 +116,55 @@ def scan(module: Uri, home: Path, limits: Limits) -> Copy:
         limits.check_total(objects, size)
         if listing:
             folders[uri] = listing
-    if folders != old.folders:
-        (old := Copy(home, folders)).save()
-    return old
+    if folders == old.folders:
+        return old
+    new = Copy(home, folders)
+    new.save()
+    return new
 
 
-def _run(uri: Uri, objection: Objection, to: str, more: tuple[str, ...], limits: Limits) -> None:
+def _run(
+    uri: Uri, objection: Objection, destination: str, extra_options: tuple[str, ...], limits: Limits
+) -> None:
+    """Run rsync against each of the host's addresses in turn, until one answers."""
     if not (program := shutil.which("rsync")):
         raise _ServerFailure("the rsync program is not installed")
-    deadline, options = (
-        Deadline(limits.seconds),
-        (*_OPTIONS, *more, f"--max-size={limits.object_size}"),
-    )
+    deadline = Deadline(limits.seconds)
+    options = (*_OPTIONS, *extra_options, f"--max-size={limits.object_size}")
     for host in _hosts(uri, objection):
         source = f"rsync://{host}:{uri.port}{uri.path}"
-        code, said = _watch([program, *options, "--", source, to], deadline, limits)
-        if code == 0 or (code in _PARTIAL and _has_anything(Path(to))):
+        code, complaint = _run_within_limits(
+            [program, *options, "--", source, destination], deadline, limits
+        )
+        if code == 0 or (code in _PARTIAL and _has_anything(Path(destination))):
             return
         if code not in _NO_CONNECTION:
             break
-    raise _ServerFailure(said or f"rsync has ended with status {code}")
+    raise _ServerFailure(complaint or f"rsync has ended with status {code}")
 
 
 def _hosts(uri: Uri, objection: Objection) -> list[str]:
+    """Return the host's addresses that may be called, or its name if only a proxy may know it."""
     try:
-        found = addresses_of(uri.host, objection)
+        addresses = addresses_of(uri.host, objection)
     except UnresolvedError:
         if "RSYNC_PROXY" not in os.environ:
             raise
         return [uri.host]
-    return [f"[{address}]" if address.version == 6 else str(address) for address in found]
+    return [f"[{address}]" if address.version == 6 else str(address) for address in addresses]
 
 
 def _has_anything(path: Path) -> bool:
     return path.is_file() or (path.is_dir() and any(path.iterdir()))
 
 
-def _watch(command: list[str], deadline: Deadline, limits: Limits) -> tuple[int, str]:
-    """Its exit code and its first complaint."""
+def _run_within_limits(command: list[str], deadline: Deadline, limits: Limits) -> tuple[int, str]:
+    """Run rsync, and count the files that it reports. Return its exit code and first complaint."""
     # Of the user's rsync settings only the proxy applies, and it never asks for a password.
     environment = {"LC_ALL": "C", "RSYNC_PASSWORD": "", "USER": "nobody"}
     if proxy := os.environ.get("RSYNC_PROXY"):
         environment["RSYNC_PROXY"] = proxy
-    objects, size, said = 0, 0, ""
+    objects, size, complaint = 0, 0, ""
     with subprocess.Popen(
         command,
         stdin=subprocess.DEVNULL,
@@ -159,19 +177,19 @@ def _watch(command: list[str], deadline: Deadline, limits: Limits) -> tuple[int,
             if sys.platform == "linux":
                 with suppress(OSError):
                     resource.prlimit(process.pid, resource.RLIMIT_AS, (_MAX_MEMORY, _MAX_MEMORY))
-            for line in _lines(process, deadline):
-                if line.startswith(_MARK) and line[1:20].isdigit():
+            for line in _output_lines(process, deadline):
+                if line.startswith(_FILE_LINE_MARK) and line[1:20].isdigit():
                     objects, size = objects + 1, size + int(line[1:20])
                     limits.check_total(objects, size)
-                elif not said and line.startswith((b"rsync", b"@ERROR")):
-                    said = printable(line[:200].decode(errors="replace"))
-            return process.wait(), said
+                elif not complaint and line.startswith((b"rsync", b"@ERROR")):
+                    complaint = printable(line[:200].decode(errors="replace"))
+            return process.wait(), complaint
         finally:
             _running.discard(process)
             _kill(process)
 
 
-def _lines(process: subprocess.Popen[bytes], deadline: Deadline) -> Iterator[bytes]:
+def _output_lines(process: subprocess.Popen[bytes], deadline: Deadline) -> Iterator[bytes]:
     assert process.stdout
     rest = b""
     with selectors.DefaultSelector() as selector:
