@@ -21,6 +21,8 @@ _EC, _P_256 = Oid("1.2.840.10045.2.1"), Oid("1.2.840.10045.3.1.7")
 
 @dataclass(slots=True)
 class Certificate:
+    """A resource certificate that fits its profile. `paths` checks it against its issuer."""
+
     role: Role
     serial: int
     issuer: str
@@ -41,24 +43,32 @@ class Certificate:
 
 @asn1.sequence
 class _Validity:
+    """Validity (RFC 5280 §4.1.2.5)."""
+
     not_before: der.Time
     not_after: der.Time
 
 
 @asn1.sequence
 class KeyInfo:
+    """SubjectPublicKeyInfo (RFC 5280 §4.1.2.7)."""
+
     algorithm: Algorithm
     key: asn1.BitString
 
 
 @asn1.sequence
 class _RsaKey:
+    """RSAPublicKey, the content of a `KeyInfo` for RSA."""
+
     modulus: int
     exponent: int
 
 
 @asn1.sequence
 class _Body:
+    """TBSCertificate, the signed part of a certificate (RFC 5280 §4.1.2)."""
+
     version: Annotated[int | None, asn1.Explicit(0)]
     serial: int
     algorithm: Algorithm
@@ -72,7 +82,11 @@ class _Body:
 
 
 def read_certificate(data: bytes, role: Role | None = None) -> Certificate:
-    """Without a `role`, it is a file of its own, and says itself which of the three it is."""
+    """Decode a certificate, and check it against the profile for its role.
+
+    Without a `role`, it is a file of its own, and its content shows whether it is for a trust
+    anchor, a CA or a router.
+    """
     signature = der.split_signed(data, "the certificate", "RFC 5280 §4.1")
     body = der.decode(_Body, signature.over, "the certificate", "RFC 5280 §4.1")
     if body.version != 2:
@@ -89,10 +103,10 @@ def read_certificate(data: bytes, role: Role | None = None) -> Certificate:
         role = Role.ROUTER
     _check_key(body.key_info, role is Role.ROUTER)
     key = asn1.encode_der(body.key_info)
-    issuer, of_issuer = read_name(body.issuer, "issuer")
-    subject, of_subject = read_name(body.subject, "subject", may_be_utf8=role is Role.ROUTER)
+    issuer, issuer_lapses = read_name(body.issuer, "issuer")
+    subject, subject_lapses = read_name(body.subject, "subject", may_be_utf8=role is Role.ROUTER)
     aki, ski = extensions.aki(), key_id(body.key_info)
-    lapses = of_issuer + of_subject + extensions.lapses[:3]
+    lapses = issuer_lapses + subject_lapses + extensions.lapses[:3]
     if role is None:
         may_be_anchor = aki in (None, ski) or are_the_same(issuer, subject)
         is_anchor = may_be_anchor and (signature.is_by(key) or not extensions.crls())
@@ -127,6 +141,7 @@ def read_certificate(data: bytes, role: Role | None = None) -> Certificate:
 
 
 def check_serial(serial: int, what: str) -> None:
+    """Raise `Invalid` unless a serial number is positive and fits into 20 octets."""
     if serial <= 0:
         raise Invalid("RFC 6487 §4.2", f"{what} is {'negative' if serial else 'zero'}")
     if serial > der.MAX_NUMBER:
@@ -134,10 +149,12 @@ def check_serial(serial: int, what: str) -> None:
 
 
 def key_id(info: KeyInfo) -> bytes:
+    """Return the SKI that a key must have: its SHA-1 hash (RFC 6487 §4.8.2)."""
     return hashlib.sha1(info.key.as_bytes(), usedforsecurity=False).digest()
 
 
 def _check_key(info: KeyInfo, is_for_router: bool) -> None:
+    """Check that a key is P-256 for a router, and RSA of 2048 bits for anyone else."""
     key, algorithm = info.key.as_bytes(), info.algorithm
     if info.key.padding_bits():
         raise Invalid("RFC 7935 §3.1", "its key is no whole number of bytes")

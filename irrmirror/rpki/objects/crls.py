@@ -18,6 +18,8 @@ _EXTENSIONS = {ExtensionOID.AUTHORITY_KEY_IDENTIFIER: "AKI", ExtensionOID.CRL_NU
 
 @dataclass(slots=True)
 class Crl:
+    """A CRL that fits its profile. `revoked` has the serial numbers of certificates."""
+
     issuer: str
     aki: bytes
     number: int
@@ -30,6 +32,8 @@ class Crl:
 
 @asn1.sequence
 class _Entry:
+    """One entry of revokedCertificates (RFC 5280 §5.1.2.6)."""
+
     serial: int
     date: der.Time
     extensions: list[asn1.TLV] | None
@@ -37,6 +41,8 @@ class _Entry:
 
 @asn1.sequence
 class _Extension:
+    """One entry of crlExtensions (RFC 5280 §5.1.2.7)."""
+
     oid: Oid
     is_critical: Annotated[bool, asn1.Default(False)]
     value: bytes
@@ -44,11 +50,15 @@ class _Extension:
 
 @asn1.sequence
 class _Aki:
+    """An AuthorityKeyIdentifier that has only a keyIdentifier."""
+
     key_id: Annotated[bytes, asn1.Implicit(0)]
 
 
 @asn1.sequence
 class _Body:
+    """TBSCertList, the signed part of a CRL (RFC 5280 §5.1.2)."""
+
     version: int | None
     algorithm: der.Algorithm
     issuer: asn1.TLV
@@ -59,6 +69,7 @@ class _Body:
 
 
 def read_crl(data: bytes) -> Crl:
+    """Decode a CRL, and check it against the profile. `paths` checks its signature and dates."""
     signature = der.split_signed(data, "the CRL", "RFC 5280 §5.1")
     body = der.decode(_Body, signature.over, "the CRL", "RFC 5280 §5.1")
     if body.version != 1:
@@ -81,15 +92,16 @@ def read_crl(data: bytes) -> Crl:
 
 
 def _aki_and_number(extensions: list[_Extension]) -> tuple[bytes, int]:
+    """Return the values of the two extensions that a CRL must have. No other is allowed."""
     values: dict[Oid, bytes] = {}
-    for each in extensions:
-        if not (name := _EXTENSIONS.get(each.oid)):
-            raise Invalid(_RULE, f"it has a forbidden extension, {der.named(each.oid)}")
-        if each.oid in values:
+    for extension in extensions:
+        if not (name := _EXTENSIONS.get(extension.oid)):
+            raise Invalid(_RULE, f"it has a forbidden extension, {der.named(extension.oid)}")
+        if extension.oid in values:
             raise Invalid(_RULE, f"it has two {name} extensions")
-        if each.is_critical:
+        if extension.is_critical:
             raise Invalid("RFC 9829 §3.1", f"its {name} extension is critical")
-        values[each.oid] = each.value
+        values[extension.oid] = extension.value
     for oid, name in _EXTENSIONS.items():
         if oid not in values:
             raise Invalid(_RULE, f"it has no {name}")

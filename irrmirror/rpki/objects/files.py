@@ -17,6 +17,8 @@ Content = Manifest | Roa | Aspa | Ghostbusters
 
 
 class Kind(NamedTuple):
+    """One kind of signed object: its eContentType, the rule that sets that, and its reader."""
+
     name: str
     content_type: Oid
     rule: str
@@ -47,6 +49,10 @@ class Product(NamedTuple):
 
 
 def read_product(ending: str, data: bytes) -> Product:
+    """Read a certificate or a signed object, and make every check that needs no issuer or time.
+
+    `ending` is that of the file's name, such as "cer" or "roa".
+    """
     if ending == "cer":
         certificate = read_certificate(data)
         return Product(certificate, certificate.lapses)

@@ -17,6 +17,8 @@ _NAME = re.compile(r"[A-Za-z0-9_-]{1,251}\.[A-Za-z]{3}")
 
 
 class Manifest(NamedTuple):
+    """The content of a manifest: the files that a CA publishes, and for what period."""
+
     number: int
     this_update: int
     next_update: int
@@ -25,12 +27,16 @@ class Manifest(NamedTuple):
 
 @asn1.sequence
 class _File:
+    """FileAndHash (RFC 9286 §4.2). `read_manifest` checks the types of its fields."""
+
     name: asn1.TLV
     digest: asn1.TLV
 
 
 @asn1.sequence
 class _Manifest:
+    """The ASN.1 structure of a manifest's content (RFC 9286 §4.2)."""
+
     version: Annotated[int | None, asn1.Explicit(0)]
     mistagged_version: Annotated[int | None, asn1.Implicit(0)]
     number: int | None
@@ -41,34 +47,41 @@ class _Manifest:
 
 
 def read_manifest(content: bytes) -> Manifest:
-    found = der.decode(_Manifest, content, "its content", "RFC 9286 §4.2")
-    require_default_version(_RULE, found.version, found.mistagged_version)
-    if found.number is None:
+    """Decode and check the content of a manifest."""
+    manifest = der.decode(_Manifest, content, "its content", "RFC 9286 §4.2")
+    require_default_version(_RULE, manifest.version, manifest.mistagged_version)
+    if manifest.number is None:
         raise Invalid(_RULE, "it has no manifest number")
-    if not 0 <= found.number <= der.MAX_NUMBER:
+    if not 0 <= manifest.number <= der.MAX_NUMBER:
         raise Invalid(_RULE, "its manifest number is negative or longer than 20 octets")
-    this_update = _seconds(found.this_update, "thisUpdate")
-    if (next_update := _seconds(found.next_update, "nextUpdate")) <= this_update:
+    this_update = _seconds(manifest.this_update, "thisUpdate")
+    next_update = _seconds(manifest.next_update, "nextUpdate")
+    if next_update <= this_update:
         raise Invalid("RFC 9286 §4.4", "its nextUpdate is not after its thisUpdate")
-    if found.algorithm != der.SHA_256:
+    if manifest.algorithm != der.SHA_256:
         raise Invalid(_RULE, "its file hash algorithm is not SHA-256")
+    return Manifest(manifest.number, this_update, next_update, _read_files(manifest.files))
+
+
+def _read_files(entries: list[_File]) -> dict[str, bytes]:
+    """Check a manifest's list of files, and return the SHA-256 of each by its name."""
     files: dict[str, bytes] = {}
-    for each in found.files:
-        name, digest = bytes(each.name.data).decode("latin-1"), bytes(each.digest.data)
-        if each.name.tag_bytes != b"\x16":
+    for entry in entries:
+        name, digest = bytes(entry.name.data).decode("latin-1"), bytes(entry.digest.data)
+        if entry.name.tag_bytes != b"\x16":
             raise Invalid("RFC 9286 §4.2", f"the file name {quoted(name)} is no IA5String")
         if not _NAME.fullmatch(name):
             raise Invalid(
                 "RFC 9286 §4.2.2", f"it lists {quoted(name)}, which is no plain file name"
             )
-        if each.digest.tag_bytes != b"\x03":
+        if entry.digest.tag_bytes != b"\x03":
             raise Invalid("RFC 9286 §4.2", f"the hash of {name} is no BIT STRING")
-        if len(digest) != 33 or digest[0]:
+        if len(digest) != 33 or digest[0]:  # the first byte counts a BIT STRING's unused bits
             raise Invalid(_RULE, f"the hash of {name} is not 256 bits long")
         if name in files:
             raise Invalid(_RULE, f"it lists {name} twice")
         files[name] = digest[1:]
-    return Manifest(found.number, this_update, next_update, files)
+    return files
 
 
 def _seconds(time: der.Time, field: str) -> int:

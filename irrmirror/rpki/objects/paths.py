@@ -17,6 +17,8 @@ from irrmirror.rpki.payloads import Aspa
 
 
 class Issuer(NamedTuple):
+    """What is needed of a CA to check the things that it has issued."""
+
     key: bytes
     ski: bytes
     subject: str
@@ -24,10 +26,12 @@ class Issuer(NamedTuple):
 
     @classmethod
     def of(cls, certificate: Certificate, resources: Resources) -> "Issuer":
+        """Return the CA of a certificate, given its verified resources."""
         return cls(certificate.key, certificate.ski, certificate.subject, resources)
 
 
 def check_signed_by(signed: Certificate | Crl, issuer: Issuer) -> None:
+    """Check that a certificate or a CRL names this issuer, and is signed with its key."""
     if not are_the_same(signed.issuer, issuer.subject):
         why = f"it names {quoted(signed.issuer)} as its issuer, not {quoted(issuer.subject)}"
         raise Invalid("RFC 6487 §7.2", why)
@@ -38,7 +42,11 @@ def check_signed_by(signed: Certificate | Crl, issuer: Issuer) -> None:
 
 
 def check_issued(product: Product, issuer: Issuer) -> tuple[Resources, str | None]:
-    """Its verified resources, and a warning if it claims more under the policy that lets it."""
+    """Check a product's certificate against its issuer: the signature and the resources.
+
+    Return its verified resources, and a warning or None. The warning is for a certificate that
+    claims more than its issuer holds, which only the policy of RFC 8360 allows.
+    """
     certificate, content = product.certificate, product.content
     try:
         check_signed_by(certificate, issuer)
@@ -59,6 +67,7 @@ def check_issued(product: Product, issuer: Issuer) -> tuple[Resources, str | Non
 
 
 def check_in_date(not_before: int, not_after: int, now: float) -> None:
+    """Raise `Invalid` unless `now` is within a certificate's period of validity."""
     if now < not_before:
         raise Invalid("RFC 6487 §4.6.1", f"it is not valid before {iso(not_before)}")
     if now > not_after:
@@ -66,6 +75,7 @@ def check_in_date(not_before: int, not_after: int, now: float) -> None:
 
 
 def check_current(listing: Manifest | Crl, now: float) -> None:
+    """Raise `Invalid` unless `now` is from the thisUpdate to the nextUpdate."""
     rule = "RFC 9286 §6.3" if isinstance(listing, Manifest) else "RFC 5280 §6.3.3"
     if now < listing.this_update:
         raise Invalid(rule, f"its thisUpdate, {iso(listing.this_update)}, is in the future")
@@ -74,10 +84,11 @@ def check_current(listing: Manifest | Crl, now: float) -> None:
 
 
 def refuse_lapses(lapses: list[Lapse]) -> None:
-    """For strict mode."""
+    """Raise `Invalid` for the first lapse, if there is one. This is for strict mode."""
     if lapses:
         raise Invalid(lapses[0].rule, lapses[0].why)
 
 
 def revoked() -> Invalid:
+    """Return the error for a certificate that is on its issuer's CRL."""
     return Invalid("RFC 6487 §7.2", "its issuer has revoked it")

@@ -14,10 +14,12 @@ _PORTS = {"rsync": 873, "https": 443}
 
 
 class UriError(IrrmirrorError):
-    pass
+    """A URI is malformed, or of a kind that we do not follow."""
 
 
 class Uri(NamedTuple):
+    """An rsync or https URI that has been checked. Its scheme and host are in lower case."""
+
     scheme: str
     host: str  # an IPv6 address is in brackets
     port: int
@@ -25,28 +27,33 @@ class Uri(NamedTuple):
 
     @classmethod
     def parse(cls, text: str, scheme: str | None = None) -> "Uri":
-        found = _URI.fullmatch(text) if len(text) <= MAX_URI_LENGTH else None
-        if not found or scheme not in (None, found[1].lower()):
+        """Parse a URI, which must have `scheme` if that is given. Raise `UriError` otherwise."""
+        match = _URI.fullmatch(text) if len(text) <= MAX_URI_LENGTH else None
+        if not match or scheme not in (None, match[1].lower()):
             raise UriError(f"{quoted(text, 200)} is no plain {scheme or 'rsync or https'} URI")
-        scheme, path = found[1].lower(), found[4]
-        if not 0 < (port := int(found[3] or _PORTS[scheme])) < 65536:
+        scheme, path = match[1].lower(), match[4]
+        port = int(match[3] or _PORTS[scheme])
+        if not 0 < port < 65536:
             raise UriError(f"{quoted(text, 200)} has no usable port")
         if scheme == "rsync" and path.count("/") == 1:  # a whole module
             path += "/"
         if scheme == "rsync" and (has_dot_segment(path) or not _MODULE.match(path)):
             raise UriError(f"{quoted(text, 200)} has a path with '..' or '.', or no plain module")
-        return cls(scheme, found[2].lower(), port, path)
+        return cls(scheme, match[2].lower(), port, path)
 
     @property
     def origin(self) -> tuple[str, str, int]:
+        """The scheme, the host and the port, which RFC 9674 calls the origin."""
         return self[:3]
 
     @property
     def authority(self) -> str:
+        """The host, with the port unless that is the default."""
         return self.host if self.port == _PORTS[self.scheme] else f"{self.host}:{self.port}"
 
     @property
     def module(self) -> "Uri":
+        """The URI of the rsync module that this one lies in."""
         return self._replace(path=self.path[: self.path.index("/", 1) + 1])
 
     def __str__(self) -> str:
@@ -58,6 +65,6 @@ def has_dot_segment(path: str) -> bool:
 
 
 def split(uri: str) -> tuple[str, str]:
-    """Into a folder, with its slash, and a name."""
+    """Split a URI into its folder, which ends with a slash, and its file name."""
     cut = uri.rfind("/") + 1
     return uri[:cut], uri[cut:]
