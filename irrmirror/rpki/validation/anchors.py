@@ -17,34 +17,44 @@ from irrmirror.settings.rpki import TAL_ENDING, tal_files
 
 
 class Anchor(NamedTuple):
+    """A trust anchor's certificate, or what went wrong. With both, a stored copy is in use."""
+
     certificate: Certificate | None
     error: str | None
 
 
 class Locator(NamedTuple):
+    """A TAL, or what is wrong with its file. With both, its last good copy is in use."""
+
     tal: Tal | None
     error: str | None = None
 
 
 def read_tals(given: list[Path], spares: Path | None = None) -> dict[str, Locator]:
-    """With `spares`, a file that has gone bad costs no more than its own anchor."""
-    found: dict[str, Locator] = {}
+    """Read TAL files and folders, and return the TALs by name. Each key counts only once.
+
+    `spares` is a folder for the last good copy of each file. With it, a file that has gone bad
+    affects only its own trust anchor. Without it, a bad file raises `UsageError`.
+    """
+    locators: dict[str, Locator] = {}
     for path in tal_files(given):
         try:
-            locator = _with_a_spare(path, spares) if spares else Locator(read_tal(_read(path)))
+            locator = _read_tal_or_spare(path, spares) if spares else Locator(read_tal(_read(path)))
         except Invalid as error:
             raise UsageError(f"{path} is no TAL: {error}") from None
-        keys = [each.tal.key for each in found.values() if each.tal]
+        keys = [earlier.tal.key for earlier in locators.values() if earlier.tal]
         if not (locator.tal and locator.tal.key in keys):
             name = printable(Path(TAL_ENDING.sub(".tal", path.name)).stem)
-            found[f"{name}-{len(found) + 1}" if name in found else name] = locator
-    return found
+            if name in locators:
+                name = f"{name}-{len(locators) + 1}"
+            locators[name] = locator
+    return locators
 
 
-def _with_a_spare(path: Path, spares: Path) -> Locator:
-    spare = (
-        spares / f"{hashlib.sha256(bytes(path.parent.resolve() / path.name)).hexdigest()[:32]}.tal"
-    )
+def _read_tal_or_spare(path: Path, spares: Path) -> Locator:
+    """Read a TAL and keep a copy of it. If the file is bad, fall back on the last such copy."""
+    path_digest = hashlib.sha256(bytes(path.parent.resolve() / path.name)).hexdigest()
+    spare = spares / f"{path_digest[:32]}.tal"
     try:
         tal = read_tal(data := _read(path))
     except (Invalid, UsageError) as error:
@@ -78,22 +88,31 @@ def locate(
     clock: Callable[[], float],
     keeps: bool,
 ) -> Anchor:
+    """Return the trust anchor's certificate from the first of `uris` that has a good one.
+
+    If none has, the certificate that is stored in `folder` serves while it is valid. With `keeps`,
+    a newly fetched certificate is stored there.
+    """
+
     def checked(data: bytes) -> Certificate:
         certificate = tal.anchor(data)
         paths.check_in_date(certificate.not_before, certificate.not_after, clock())
         return certificate
 
-    path, kept, stored, errors = folder / f"{tal.ski.hex()}.cer", None, b"", []
+    path = folder / f"{tal.ski.hex()}.cer"
+    cached, stored, errors = None, b"", []
     with suppress(FileNotFoundError):
         stored = path.read_bytes()
     try:
-        kept = checked(stored)
+        cached = checked(stored)
     except Invalid as error:
-        lack = f"the one in the cache: {error}" if stored else "there is none in the cache"
+        why_not_cached = (
+            f"the one in the cache: {error}" if stored else "there is none in the cache"
+        )
     for uri in uris:
         try:
             fetched = checked(data := fetch(uri))
-            if kept and fetched.not_before < kept.not_before:
+            if cached and fetched.not_before < cached.not_before:
                 raise IrrmirrorError("it is older than the one in the cache")
         except IrrmirrorError as error:
             errors.append(f"{uri}: {error}")
@@ -105,7 +124,7 @@ def locate(
             with replacing(path) as file:
                 file.write(data)
         return Anchor(fetched, None)
-    if kept and not errors:
-        return Anchor(kept, None)
-    errors.append("the one in the cache serves" if kept else lack)
-    return Anchor(kept, f"its certificate cannot be had: {'; '.join(errors)}")
+    if cached and not errors:
+        return Anchor(cached, None)
+    errors.append("the one in the cache serves" if cached else why_not_cached)
+    return Anchor(cached, f"its certificate cannot be had: {'; '.join(errors)}")

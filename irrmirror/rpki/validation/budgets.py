@@ -21,6 +21,8 @@ FETCHES_AT_ONCE = 4
 
 
 class Cost(StrEnum):
+    """A thing that is limited. Its value is the unit that a refusal names."""
+
     LOAD = "files, payloads and ranges"
     VERIFYING = "seconds of verifying"
     REPOSITORIES = "repositories"
@@ -30,7 +32,7 @@ class Cost(StrEnum):
     RETRYING = "seconds of further attempts"
     OBJECTS = "fetched files"
     BYTES = "fetched bytes"
-    # These two are given back.
+    # These two are slots, which are taken and then given back.
     FETCHES = "fetches at once"
     EXAMINATIONS = "examinations at once"
 
@@ -40,6 +42,8 @@ OF_FETCHING = Cost.REPOSITORIES, Cost.OBJECTS, Cost.BYTES
 
 
 class Allowance(NamedTuple):
+    """The limit on one cost: for a whole branch, and the least for any CA within it."""
+
     whole: float
     least: float = 1  # however many forks there are above
 
@@ -48,6 +52,7 @@ Allowances = dict[Cost, Allowance]
 
 
 def for_a_branch(limits: Limits, workers: int) -> Allowances:
+    """Return the limits on one branch."""
     # After an RRDP server has taken all its time, there has to be some left for rsync.
     seconds = Allowance(4 * limits.seconds, 1.5 * limits.seconds)
     return {
@@ -63,61 +68,70 @@ def for_a_branch(limits: Limits, workers: int) -> Allowances:
 
 
 def time_for(last: Contact) -> Cost:
+    """Return the cost to which the time of a fetch is charged, given how the last one went."""
     if last.error is None:
         return Cost.FETCHING
     return Cost.TRYING if last.is_passed_over or not last.tried_at else Cost.RETRYING
 
 
 class Budget:
+    """What a CA and those below it have spent. It also counts against the budgets above it."""
+
     def __init__(self, allowances: Allowances, above: "Budget | None" = None) -> None:
         self._allowances, self._above = allowances, above
         self._divisor: int = above._divisor + 1 if above else 1
         self._spent: dict[Cost, float] = defaultdict(float)
-        self._parked: dict[Cost, deque[Callable[[], None]]] = defaultdict(deque)
+        self._waiting: dict[Cost, deque[Callable[[], None]]] = defaultdict(deque)
 
     def part(self) -> "Budget":
+        """Return a smaller budget within this one, for a child that has siblings."""
         return Budget(self._allowances, self)
 
     def charge(self, cost: Cost, amount: float) -> None:
-        """What goes beyond a budget is not passed on to the one above."""
-        for each in self._chain():
-            room = max(0, each._room(cost))
-            each._spent[cost] += amount
+        """Add a cost to this budget and to those above it.
+
+        What goes beyond a budget is not passed on to the one above.
+        """
+        for budget in self._self_and_above():
+            room = max(0, budget._room(cost))
+            budget._spent[cost] += amount
             amount = min(amount, room)
 
     def left(self, cost: Cost) -> float:
-        return min(each._room(cost) for each in self._chain())
+        """Return how much may still be spent, here and in every budget above."""
+        return min(budget._room(cost) for budget in self._self_and_above())
 
     def refusal(self, costs: tuple[Cost, ...]) -> str | None:
-        for each in self._chain():
+        """Return a message if one of `costs` is used up, here or above, or else None."""
+        for budget in self._self_and_above():
             for cost in costs:
-                if each._room(cost) <= 0:
-                    return (
-                        f"its branch has used up its {each._share(cost):,.0f} {cost} (local limit)"
-                    )
+                if budget._room(cost) <= 0:
+                    share = budget._share(cost)
+                    return f"its branch has used up its {share:,.0f} {cost} (local limit)"
         return None
 
     def take(self, slot: Cost, retry: Callable[[], None]) -> bool:
-        """If none is free, `retry` is called once one may be."""
-        for each in self._chain():
-            if each._room(slot) < 1:
-                each._parked[slot].append(retry)
+        """Take a slot and return True. If none is free, `retry` is called once one may be."""
+        for budget in self._self_and_above():
+            if budget._room(slot) < 1:
+                budget._waiting[slot].append(retry)
                 return False
         self.charge(slot, 1)
         return True
 
     def give_back(self, slot: Cost) -> None:
-        for each in self._chain():
-            each._spent[slot] -= 1
-        for each in self._chain():
-            while each._parked.get(slot) and each._room(slot) >= 1:
-                each._parked[slot].popleft()()
+        """Free a slot, and call those who wait for one."""
+        for budget in self._self_and_above():
+            budget._spent[slot] -= 1
+        for budget in self._self_and_above():
+            while budget._waiting.get(slot) and budget._room(slot) >= 1:
+                budget._waiting[slot].popleft()()
 
-    def _chain(self) -> Iterator["Budget"]:
-        each: Budget | None = self
-        while each:
-            yield each
-            each = each._above
+    def _self_and_above(self) -> Iterator["Budget"]:
+        budget: Budget | None = self
+        while budget:
+            yield budget
+            budget = budget._above
 
     def _share(self, cost: Cost) -> float:
         if (allowance := self._allowances.get(cost)) is None:

@@ -26,10 +26,16 @@ RULES = 2  # raise it when a check changes, to have everything verified again
 
 _DAY = 86400
 _REWRITTEN_BELOW_BYTES = 64 << 10
-_UNUSED_SECONDS = 8 * _DAY  # since its date, which is renewed once a day
+_UNUSED_SECONDS = 8 * _DAY  # since a file's date, which `sweep` renews once a day while it is used
 
 
 class Finding(NamedTuple):
+    """The result of verifying one file on a manifest.
+
+    A valid file has a `kind`, and an invalid one a `refusal`. A file that is not verified by
+    itself, such as the CRL, has neither. `serial` and the dates are those of its certificate.
+    """
+
     name: str
     digest: str
     size: int
@@ -44,7 +50,9 @@ class Finding(NamedTuple):
 
 
 class Point(NamedTuple):
-    basis: str
+    """A verified publication point: its manifest, and a finding for each file on it."""
+
+    basis: str  # see `basis_of`
     repository: str  # that it has come from
     uri: str  # of the manifest, as are the next four
     digest: str
@@ -59,49 +67,72 @@ class Point(NamedTuple):
 
     @property
     def contact(self) -> str | None:
-        found = (each for each in self.findings if each.kind == "contact" and not each.is_revoked)
-        return next((each.products[0] for each in found), None)
+        """Whom to tell of a problem, from the first Ghostbusters record that is not revoked."""
+        contacts = (
+            finding.products[0]
+            for finding in self.findings
+            if finding.kind == "contact" and not finding.is_revoked
+        )
+        return next(contacts, None)
 
 
 def basis_of(issuer: Issuer, is_strict: bool) -> str:
-    """All that a finding depends on, but for the file and the issuer's key."""
+    """Return a digest of all that a finding depends on, except the file and the issuer's key.
+
+    When it changes, the stored findings no longer hold.
+    """
     parts = RULES, __version__, is_strict, issuer.subject, issuer.resources
     return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:32]
 
 
-class _Stored(NamedTuple):
+class _StoredPoint(NamedTuple):
+    """A point as it is read from its cache file, with the offsets of its files in there."""
+
     point: Point
-    offsets: dict[str, int]  # by the names of the files; the manifest's is empty
+    offsets: dict[str, int]  # by the names of the files; the manifest is under ""
     end: int  # of the last whole section
 
 
 class PointCache(NamedTuple):
-    """Where one CA's point is kept. Whoever certifies that key, only its holder can fill it."""
+    """The file in which one CA's publication point is kept.
+
+    It is named after the CA's key and folder. Anyone can certify that key, but only the key's
+    holder can fill the file.
+    """
 
     path: str
 
     @classmethod
     def of(cls, folder: Path, issuer: Issuer, where: Publication) -> "PointCache":
+        """Return the cache file, within `folder`, of the CA that publishes at `where`."""
         return cls(f"{folder}/{hashlib.sha256(issuer.key + where.folder.encode()).hexdigest()}")
 
     def read(self) -> Point | None:
-        stored = self._stored()
+        """Return the last good point, or None if there is none."""
+        stored = self._load()
         return stored.point if stored else None
 
     def places(self, point: Point) -> dict[str, Place]:
-        stored = self._stored()
+        """Return where the manifest and each file of a point are in the cache file, by name."""
+        stored = self._load()
         offsets = stored.offsets if stored else {}
         places = {
-            each.name: Place(self.path, offsets.get(each.name, 0), each.size, each.digest)
-            for each in point.findings
+            finding.name: Place(
+                self.path, offsets.get(finding.name, 0), finding.size, finding.digest
+            )
+            for finding in point.findings
         }
         manifest = Place(self.path, offsets.get("", 0), point.size, point.digest)
         return places | {split(point.uri)[1]: manifest}
 
     def write(self, point: Point, places: Mapping[str, Place]) -> None:
-        """Not synced, for there are tens of thousands: a section that a crash tears is ignored."""
-        size = point.size + sum(each.size for each in point.findings)
-        stored = self._stored() if size >= _REWRITTEN_BELOW_BYTES else None
+        """Store a point and its files, which are read from `places`.
+
+        The file is not synced, for there are tens of thousands. A section that a crash has torn is
+        ignored when it is read.
+        """
+        size = point.size + sum(finding.size for finding in point.findings)
+        stored = self._load() if size >= _REWRITTEN_BELOW_BYTES else None
         if stored and stored.point.basis == point.basis and stored.end < 2 * size:
             self._amend(stored, point, places)
             return
@@ -113,16 +144,22 @@ class PointCache(NamedTuple):
         finally:
             draft.unlink(missing_ok=True)
 
-    def _amend(self, stored: _Stored, point: Point, places: Mapping[str, Place]) -> None:
-        before = {each.name: each for each in stored.point.findings}
-        new = [each for each in point.findings if before.pop(each.name, None) != each]
-        amendment = point._replace(findings=new)
-        section = b"".join(_section({"point": amendment, "gone": list(before)}, amendment, places))
+    def _amend(self, stored: _StoredPoint, point: Point, places: Mapping[str, Place]) -> None:
+        """Append a section with the findings that have changed, and the names that have gone."""
+        before = {finding.name: finding for finding in stored.point.findings}
+        changed = []
+        for finding in point.findings:
+            if before.pop(finding.name, None) != finding:
+                changed.append(finding)
+        amendment = point._replace(findings=changed)
+        head = {"point": amendment, "gone": list(before)}
+        section = b"".join(_section(head, amendment, places))
         with Path(self.path).open("ab") as file:
             file.truncate(stored.end)
             file.write(section)
 
-    def _stored(self) -> _Stored | None:
+    def _load(self) -> _StoredPoint | None:
+        """Read the sections in order, each amending the last, until one is torn."""
         point, end, offsets = None, 0, dict[str, int]()
         findings: dict[str, Finding] = {}
         with (
@@ -135,29 +172,35 @@ class PointCache(NamedTuple):
                 head = json.loads(line := file.readline())
                 *fields, listed = head["point"] if point else head
                 section = Point._make([*fields, list(map(Finding._make, listed))])
-                sizes = [section.size, *(each.size for each in section.findings)]
+                sizes = [section.size, *(finding.size for finding in section.findings)]
                 *starts, section_end = accumulate(sizes, initial=end + len(line))
                 if section_end > length:
                     break
                 gone: list[str] = head["gone"] if point else []
                 for name in gone:
                     del findings[name]
-                findings.update((each.name, each) for each in section.findings)
-                offsets.update(
-                    zip(["", *(each.name for each in section.findings)], starts, strict=True)
-                )
+                findings.update((finding.name, finding) for finding in section.findings)
+                names = ["", *(finding.name for finding in section.findings)]
+                offsets.update(zip(names, starts, strict=True))
                 point, end = section, section_end
-        return point and _Stored(point._replace(findings=list(findings.values())), offsets, end)
+        if point is None:
+            return None
+        return _StoredPoint(point._replace(findings=list(findings.values())), offsets, end)
 
 
 def _section(head: object, point: Point, places: Mapping[str, Place]) -> Iterable[bytes]:
+    """Yield the pieces of one section: a line of JSON, the manifest, and the files."""
     yield json.dumps(head, separators=(",", ":")).encode() + b"\n"
-    for name in split(point.uri)[1], *(each.name for each in point.findings):
+    for name in split(point.uri)[1], *(finding.name for finding in point.findings):
         yield places[name].read()
 
 
 def sweep(folder: Path, wanted: set[PointCache]) -> None:
-    """A CA that has dropped out for a day must not lose its guard against replays."""
+    """Delete the cache files that no run has wanted for eight days.
+
+    They are kept so long because a CA that drops out for a day must not lose its guard against
+    replayed manifests.
+    """
     now = time.time()
     with os.scandir(folder) as entries:
         for entry in entries:

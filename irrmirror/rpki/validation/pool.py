@@ -1,4 +1,4 @@
-"""Spreads examinations over the cores, once there is enough work to pay for starting them."""
+"""Spreads verification over the cores, once there is enough work to pay for the processes."""
 
 import gc
 import multiprocessing
@@ -12,14 +12,16 @@ from concurrent.futures.process import BrokenProcessPool
 from irrmirror.errors import IrrmirrorError
 from irrmirror.rpki.validation.point_verification import Outcome, PointVerification
 
-FILES_IN_PROCESS = 1500
+FILES_IN_PROCESS = 1500  # so many are verified in this process before others are started
 
 _KILLED = "a process of the validator was killed, perhaps for lack of memory"
 
 
 class Pool:
+    """Runs the verifications of publication points: at first in this process, later in others."""
+
     def __init__(self, processes: int) -> None:
-        self._processes, self._files = processes, 0
+        self._processes, self._files_verified = processes, 0
         self._executor: ProcessPoolExecutor | None = None
 
     def close(self) -> None:
@@ -29,15 +31,15 @@ class Pool:
     def start(
         self, work: PointVerification, done: Callable[[Outcome | BaseException], None]
     ) -> None:
-        """`done` may be called in another thread."""
-        if self._processes == 1 or self._files < FILES_IN_PROCESS:
+        """Run `work`, and call `done` with the result, either at once or in another thread."""
+        if self._processes == 1 or self._files_verified < FILES_IN_PROCESS:
             outcome = work.run()
-            self._files += outcome.verified
+            self._files_verified += outcome.verified
             done(outcome)
             return
         if self._executor is None:
             context = multiprocessing.get_context("spawn")  # forking is unsafe beside threads
-            self._executor = ProcessPoolExecutor(self._processes, context, _prepare)
+            self._executor = ProcessPoolExecutor(self._processes, context, _prepare_process)
         try:
             self._executor.submit(work.run).add_done_callback(lambda ended: done(_result(ended)))
         except BrokenProcessPool:
@@ -53,7 +55,9 @@ def _result(future: Future[Outcome]) -> Outcome | BaseException:
         return error
 
 
-def _prepare() -> None:
+def _prepare_process() -> None:
+    """Make a new process of the pool ignore Ctrl-C, and end when its parent does."""
+
     def end_with_parent() -> None:
         if parent := multiprocessing.parent_process():
             parent.join()

@@ -13,58 +13,66 @@ from irrmirror.rpki.objects.der import iso
 from irrmirror.rpki.payloads import Aspa, RouterKey, Vrp
 from irrmirror.rpsl.numbers import format_prefix
 
-Origin = tuple[int, str]  # when it expires, and its trust anchor
+Provenance = tuple[int, str]  # when a payload expires, and the name of its trust anchor
 
 
 @dataclass
 class ValidatedPayloads:
+    """The VRPs, router keys and ASPAs that a run has found, each with its expiry and anchor."""
+
     made_at: float
     # By their records, in hexadecimal.
-    vrps: dict[str, Origin] = field(default_factory=dict)
-    router_keys: dict[str, Origin] = field(default_factory=dict)
-    aspas: dict[int, tuple[set[int], Origin]] = field(default_factory=dict)
+    vrps: dict[str, Provenance] = field(default_factory=dict)
+    router_keys: dict[str, Provenance] = field(default_factory=dict)
+    aspas: dict[int, tuple[set[int], Provenance]] = field(default_factory=dict)
 
-    def add(self, kind: str, products: list[Any], origin: Origin) -> None:
+    def add(self, kind: str, products: list[Any], provenance: Provenance) -> None:
+        """Add the payloads of one file. A VRP or key that comes twice keeps the later expiry."""
         if kind == "aspa":
-            # A part of a customer's providers would make valid paths invalid, so all end together.
-            providers, earliest = self.aspas.get(products[0], (set(), origin))
-            providers.update(products[1:])
-            self.aspas[products[0]] = providers, min(earliest, origin)
+            # An incomplete list of a customer's providers would make valid paths invalid, so they
+            # all expire together.
+            customer, *new_providers = products
+            providers, earliest = self.aspas.get(customer, (set(), provenance))
+            providers.update(new_providers)
+            self.aspas[customer] = providers, min(earliest, provenance)
             return
-        found = self.vrps if kind == "vrp" else self.router_keys
+        payloads = self.vrps if kind == "vrp" else self.router_keys
         for record in products:
-            if found.setdefault(record, origin) < origin:
-                found[record] = origin
+            if payloads.setdefault(record, provenance) < provenance:
+                payloads[record] = provenance
 
     def apply(self, exceptions: list[slurm.Slurm]) -> None:
-        """An assertion lasts as long as the payload that lasts longest."""
+        """Apply local exceptions (SLURM). What they assert expires with the last VRP."""
         if not (exceptions and self.vrps):
             return
-        found, asserted = Collection(self.made_at), (max(self.vrps.values())[0], slurm.ANCHOR)
+        collection = Collection(self.made_at)
+        last_expiry, _ = max(self.vrps.values())
+        asserted = last_expiry, slurm.ANCHOR
         for record in self.vrps:
-            found.add_marked(bytes.fromhex(record) + b"\0")
-        found.router_keys = set(map(bytes.fromhex, self.router_keys))
-        found.providers.update(
-            (customer, set(listed)) for customer, (listed, _) in self.aspas.items()
+            collection.add_marked(bytes.fromhex(record) + b"\0")
+        collection.router_keys = set(map(bytes.fromhex, self.router_keys))
+        collection.providers.update(
+            (customer, set(providers)) for customer, (providers, _) in self.aspas.items()
         )
-        slurm.apply(exceptions, found)
+        slurm.apply(exceptions, collection)
         self.aspas = {
-            customer: (listed, self.aspas[customer][1] if customer in self.aspas else asserted)
-            for customer, listed in found.providers.items()
+            customer: (providers, self.aspas[customer][1] if customer in self.aspas else asserted)
+            for customer, providers in collection.providers.items()
         }
-        vrps = (marked[:-1].hex() for family in found.vrps.values() for marked in family)
-        self.vrps = {each: self.vrps.get(each, asserted) for each in vrps}
-        keys = (each.hex() for each in found.router_keys)
-        self.router_keys = {each: self.router_keys.get(each, asserted) for each in keys}
+        vrps = (marked[:-1].hex() for family in collection.vrps.values() for marked in family)
+        self.vrps = {vrp: self.vrps.get(vrp, asserted) for vrp in vrps}
+        keys = (key.hex() for key in collection.router_keys)
+        self.router_keys = {key: self.router_keys.get(key, asserted) for key in keys}
 
     def write_json(self, file: TextIO) -> None:
+        """Write all payloads as rpki-client's JSON, one on each line."""
         counts = {"vrps": len(self.vrps), "bgpsec_pubkeys": len(self.router_keys)}
         metadata = {"buildtime": iso(self.made_at)} | counts | {"vaps": len(self.aspas)}
         anchors = {name: json.dumps(name) for name in {name for _, name in self.vrps.values()}}
         roas = (
-            f'{{"asn": {asn}, "prefix": "{prefix}", "maxLength": {longest}, '
+            f'{{"asn": {asn}, "prefix": "{prefix}", "maxLength": {max_length}, '
             f'"ta": {anchors[anchor]}, "expires": {expires}}}'
-            for asn, prefix, longest, anchor, expires in self._vrp_rows()
+            for asn, prefix, max_length, anchor, expires in self._vrp_rows()
         )
         file.write(f'{{\n"metadata": {json.dumps(metadata)}')
         for name, lines in (
@@ -73,22 +81,24 @@ class ValidatedPayloads:
             ("aspas", map(json.dumps, self._aspas())),
         ):
             file.write(f',\n"{name}": [')
-            file.writelines(f"{',' * bool(number)}\n  {line}" for number, line in enumerate(lines))
+            file.writelines(
+                f"{',' if number else ''}\n  {line}" for number, line in enumerate(lines)
+            )
             file.write("\n]")
         file.write("\n}\n")
 
     def write_csv(self, file: TextIO) -> None:
+        """Write the VRPs as rpki-client's CSV."""
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(["ASN", "IP Prefix", "Max Length", "Trust Anchor", "Expires"])
         writer.writerows((f"AS{asn}", *rest) for asn, *rest in self._vrp_rows())
 
     def _vrp_rows(self) -> Iterator[tuple[int, str, int, str, int]]:
+        """Yield the VRPs in order. IPv4 comes first, since its records are shorter."""
         for record in sorted(sorted(self.vrps), key=len):
-            (span, longest, asn), (expires, anchor) = (
-                Vrp.of(bytes.fromhex(record)),
-                self.vrps[record],
-            )
-            yield asn, format_prefix(span), longest, anchor, expires
+            span, max_length, asn = Vrp.of(bytes.fromhex(record))
+            expires, anchor = self.vrps[record]
+            yield asn, format_prefix(span), max_length, anchor, expires
 
     def _keys(self) -> Iterator[dict[str, Any]]:
         for record, (expires, anchor) in sorted(self.router_keys.items()):
