@@ -26,10 +26,11 @@ _COLUMNS = {
 
 
 class CsvError(Exception):
-    pass
+    """The table as a whole cannot be read."""
 
 
 def is_csv(text: str) -> bool:
+    """Return whether a text has the header of a table of VRPs near its start."""
     head = text[:4096]
     return not head.lstrip().startswith(("{", "[", "<")) and _HEADER.search(head) is not None
 
@@ -45,7 +46,8 @@ def rows(text: str) -> Iterator[dict[str, Any]]:
         if not {"prefix", "maxLength"} <= set(names):
             raise CsvError("its header lacks the prefix or the maximum length")
         for cells in reader:
-            if not any(cells := [cell.strip() for cell in cells]):
+            cells = [cell.strip() for cell in cells]
+            if not any(cells):
                 continue
             if len(cells) < len(list(filter(None, names))):
                 raise CsvError(f"it is cut off, or row {reader.line_num} lacks a column")
@@ -56,7 +58,10 @@ def rows(text: str) -> Iterator[dict[str, Any]]:
 
 
 def _moment(text: str) -> float | str | None:
-    """What cannot be read stays text, for which its payload is then dropped."""
+    """Return an expiry as a Unix time, or None if the cell is empty.
+
+    What cannot be read is returned as text, and its payload is then dropped.
+    """
     if re.fullmatch(r"[0-9]{1,12}(?:\.0+)?", text):
         return float(text)
     with suppress(RpslError):

@@ -28,10 +28,12 @@ _MAX_LENGTH_NAMES = ("maxLength", "max_length", "maxlength", "max-length", "maxP
 
 
 class ExportError(IrrmirrorError):
-    pass
+    """The file as a whole cannot be used."""
 
 
-class _Entry(NamedTuple):
+class _CompactVrp(NamedTuple):
+    """A VRP that has been read, as the collection's marked record and its expiry."""
+
     marked: bytes
     expires: float | None
 
@@ -42,40 +44,26 @@ def read_export(path: Path, into: Collection, dated: float, max_age: float) -> f
     A payload without an expiry of its own lasts for `max_age` from then, or else from `dated`.
     """
 
-    def compact(item: dict[str, Any]) -> object:
-        """As soon as it is parsed, or the table would take several times the memory."""
-        if "prefix" in item:
-            with suppress(PayloadError, RpslError):
-                marked, expires = into.marked(_vrp(item), _anchor(item)), _expires(item)
-                return _Entry(marked, expires and moments.setdefault(expires, expires))
-        return item
-
     def is_in_date(expires: float | None) -> bool:
         return into.is_in_date((generated or dated) + max_age if expires is None else expires)
 
-    moments: dict[float, float] = {}
-    text = _text(path)
-    try:
-        is_table = is_csv(text)
-        document = {"roas": [*map(compact, rows(text))]} if is_table else parse_json(text, compact)
-    except CsvError as error:
-        raise ExportError(str(error)) from None
-    del text
+    document = _read_document(path, into)
     if not isinstance(document, dict) or not isinstance(document.get("roas"), list):
         raise ExportError('it has no list of "roas"')
-    generated = _generated(document.get("metadata"))
+    generated = _generated_at(document.get("metadata"))
     if generated and generated > into.now + _CLOCK_TOLERANCE_SECONDS:
         raise ExportError("it is dated in the future, so its payloads would never expire")
-    for name, items, read in _lists(document):
+    for name, items, read in _payload_lists(document):
         for number, item in enumerate(items):
             try:
-                if isinstance(item, _Entry) and name == "roas":
+                if isinstance(item, _CompactVrp) and name == "roas":
                     if is_in_date(item.expires):
                         into.add_marked(item.marked)
                 elif not isinstance(item, dict):
                     raise PayloadError("it is no such payload")
                 else:
-                    (payload := read(item)).record()
+                    payload = read(item)
+                    payload.record()  # raises if it must not reach a router
                     if is_in_date(_expires(item)):
                         into.add(payload, _anchor(item))
             except (PayloadError, RpslError) as error:
@@ -83,11 +71,35 @@ def read_export(path: Path, into: Collection, dated: float, max_age: float) -> f
     return generated
 
 
+def _read_document(path: Path, collection: Collection) -> Any:
+    """Parse a file of JSON or CSV. Each good VRP in the result is a `_CompactVrp`."""
+    expiries: dict[float, float] = {}  # so that equal times share one object
+
+    def compact(item: dict[str, Any]) -> object:
+        """Pack a VRP as soon as it is parsed, or the table would take several times the memory."""
+        if "prefix" in item:
+            with suppress(PayloadError, RpslError):
+                marked, expires = collection.marked(_vrp(item), _anchor(item)), _expires(item)
+                if expires:
+                    expires = expiries.setdefault(expires, expires)
+                return _CompactVrp(marked, expires)
+        return item
+
+    text = _read_text(path)
+    if not is_csv(text):
+        return parse_json(text, compact)
+    try:
+        return {"roas": [compact(row) for row in rows(text)]}
+    except CsvError as error:
+        raise ExportError(str(error)) from None
+
+
 def parse_json(
     text: str,
     on_object: Callable[[dict[str, Any]], object] | None = None,
     on_pairs: Callable[[list[tuple[str, Any]]], object] | None = None,
 ) -> Any:
+    """Parse JSON with the hooks of `json.loads`. Raise `ExportError` with the likely cause."""
     try:
         return json.loads(text, object_hook=on_object, object_pairs_hook=on_pairs)
     except RecursionError:
@@ -98,10 +110,15 @@ def parse_json(
         raise ExportError(causes.get(start, f"it is cut off, or no JSON: {error}")) from None
 
 
-def _text(path: Path) -> str:
+def _read_text(path: Path) -> str:
+    """Return a file's text, unpacked if it is gzip or bzip2."""
     with path.open("rb") as file:
         head = file.read(3)
-    opener: Any = gzip.open if head[:2] == b"\x1f\x8b" else bz2.open if head == b"BZh" else open
+    opener: Any = open
+    if head[:2] == b"\x1f\x8b":
+        opener = gzip.open
+    elif head == b"BZh":
+        opener = bz2.open
     try:
         with opener(path, "rb") as file:
             data = file.read(MAX_EXPORT_BYTES + 1)
@@ -112,34 +129,41 @@ def _text(path: Path) -> str:
     return unmarked(data).decode("utf-8", "replace")
 
 
-_List = tuple[str, list[Any], Callable[[dict[str, Any]], Vrp | RouterKey | Aspa]]
+_PayloadList = tuple[str, list[Any], Callable[[dict[str, Any]], Vrp | RouterKey | Aspa]]
 
 
-def _lists(document: dict[str, Any]) -> list[_List]:
+def _payload_lists(document: dict[str, Any]) -> list[_PayloadList]:
+    """Return each list of payloads: its name, its items, and the function that reads an item."""
     by_family = document.get("provider_authorizations")  # as some releases of rpki-client have it
     named = document | (by_family if isinstance(by_family, dict) else {})
     readers = {"roas": _vrp, "bgpsec_keys": _key, "routerKeys": _key}
-    found: list[_List] = []
+    lists: list[_PayloadList] = []
     for name, read in (readers | dict.fromkeys(("aspas", "ipv4", "ipv6"), _aspa)).items():
-        if not isinstance(items := named.get(name) or [], list):
+        items = named.get(name) or []
+        if not isinstance(items, list):
             raise ExportError(f'its "{name}" is no list')
-        found.append((name, items, read))  # type: ignore[arg-type]
-    return found
+        lists.append((name, items, read))  # type: ignore[arg-type]
+    return lists
 
 
-def _generated(metadata: object) -> float | None:
-    found = metadata if isinstance(metadata, dict) else {}
+def _generated_at(metadata: object) -> float | None:
+    """Return when the file was made, under any of the names that validators use for that."""
+    fields = metadata if isinstance(metadata, dict) else {}
     for name in ("buildtime", "generatedTime"):
         with suppress(RpslError):
-            if (moment := parse_moment(str(found.get(name))).timestamp()) > 0:
+            if (moment := parse_moment(str(fields.get(name))).timestamp()) > 0:
                 return moment
-    stamp = found.get("generated")
+    stamp = fields.get("generated")
     return stamp if type(stamp) is int and 0 < stamp < 1 << 36 else None
 
 
 def _expires(item: dict[str, Any]) -> float | None:
+    """Return when a payload expires, if the file says so.
+
+    One that comes from several signed objects lasts until the last of them expires.
+    """
     expires = item.get("expires")
-    if expires is None and (objects := _made_from(item)):
+    if expires is None and (objects := _signed_objects(item)):
         ends = [_not_after(signed_object) for signed_object in objects]
         return None if None in ends else max(filter(None, ends))
     if expires is None or (type(expires) in (int, float) and 0 <= expires < 1 << 38):
@@ -147,10 +171,12 @@ def _expires(item: dict[str, Any]) -> float | None:
     raise PayloadError("its expiry is no time")
 
 
-def _made_from(item: dict[str, Any]) -> list[dict[str, Any]]:
+def _signed_objects(item: dict[str, Any]) -> list[dict[str, Any]]:
     """Return the signed objects behind a payload, which Routinator's jsonext lists."""
     listed = item.get("source")
-    return [each for each in listed if isinstance(each, dict)] if isinstance(listed, list) else []
+    if not isinstance(listed, list):
+        return []
+    return [entry for entry in listed if isinstance(entry, dict)]
 
 
 def _not_after(signed_object: dict[str, Any]) -> float | None:
@@ -165,7 +191,11 @@ def _timestamp(text: str) -> float:
 
 
 def _anchor(item: dict[str, Any]) -> str:
-    anchor = item.get("ta") or next((each.get("tal") for each in _made_from(item)), None)
+    """Return the name of a payload's trust anchor, or "" if the file does not give it."""
+    anchor = item.get("ta")
+    if not anchor:
+        signed_objects = _signed_objects(item)
+        anchor = signed_objects[0].get("tal") if signed_objects else None
     return anchor if isinstance(anchor, str) else ""
 
 
@@ -206,6 +236,6 @@ def _aspa(item: dict[str, Any]) -> Aspa:
 
 
 def from_base64(text: str) -> bytes:
-    """In either alphabet, with or without padding."""
+    """Decode Base64 in the standard or the URL-safe alphabet, with or without padding."""
     bare = text.rstrip("=")
     return base64.b64decode(bare + "=" * (-len(bare) % 4), b"-_", validate=True)

@@ -45,6 +45,6 @@ _quoted = cache(json.dumps)
 
 
 def _roa_text(roa: Roa) -> str:
-    span, longest, asn = roa.vrp
-    fields = f'"asn": {asn}, "prefix": "{format_prefix(span)}", "maxLength": {longest}'
+    span, max_length, asn = roa.vrp
+    fields = f'"asn": {asn}, "prefix": "{format_prefix(span)}", "maxLength": {max_length}'
     return f'{{{fields}, "ta": {_quoted(roa.anchor)}}}'

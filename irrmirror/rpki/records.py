@@ -7,12 +7,14 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
 
-_STRIDE = 16
-_RUN = 256  # records that are compared at a time
+_SAMPLE_EVERY = 16
+_BLOCK_RECORDS = 256  # records that are compared at a time
 
 
 @dataclass(frozen=True)
 class Records:
+    """A sorted, immutable sequence of records of `width` bytes each."""
+
     width: int
     data: bytes = b""
 
@@ -26,42 +28,46 @@ class Records:
         return map(self.__getitem__, range(len(self)))
 
     @cached_property
-    def _marks(self) -> list[bytes]:
-        """Every so many records, among which `bisect` runs at the speed of C."""
-        return [self[place] for place in range(0, len(self), _STRIDE)]
+    def _samples(self) -> list[bytes]:
+        """Every 16th record, in a list that `bisect` can search at the speed of C."""
+        return [self[place] for place in range(0, len(self), _SAMPLE_EVERY)]
 
     def place_of(self, key: bytes) -> int:
-        """That of the first record that is not below `key`."""
-        end = bisect_left(self._marks, key) * _STRIDE
-        return bisect_left(self, key, max(0, end - _STRIDE + 1), min(end, len(self)))
+        """Return the index of the first record that is not below `key`."""
+        end = bisect_left(self._samples, key) * _SAMPLE_EVERY
+        return bisect_left(self, key, max(0, end - _SAMPLE_EVERY + 1), min(end, len(self)))
 
     def changes_to(self, other: "Records") -> Iterator[tuple[bytes, bool]]:
-        """Each record that only one of them has, in order, and whether that is `other`."""
+        """Yield in order each record that only one of the two has, with True if `other` has it."""
         old, new, width = self.data, other.data, self.width
-        here = there = 0
-        while here < len(old) or there < len(new):
-            run = old[here : here + _RUN * width]
-            if run and new.startswith(run, there):
-                here, there = here + len(run), there + len(run)
+        old_at = new_at = 0
+        while old_at < len(old) or new_at < len(new):
+            # Most blocks are unchanged, and one comparison skips such a block.
+            block = old[old_at : old_at + _BLOCK_RECORDS * width]
+            if block and new.startswith(block, new_at):
+                old_at, new_at = old_at + len(block), new_at + len(block)
                 continue
-            for _ in range(_RUN):
-                ours, theirs = old[here : here + width], new[there : there + width]
-                if ours == theirs:
-                    here, there = here + width, there + width
-                elif not theirs or (ours and ours < theirs):
-                    here += width
-                    yield ours, False
+            for _ in range(_BLOCK_RECORDS):
+                old_record, new_record = old[old_at : old_at + width], new[new_at : new_at + width]
+                if old_record == new_record:
+                    old_at, new_at = old_at + width, new_at + width
+                elif not new_record or (old_record and old_record < new_record):
+                    old_at += width
+                    yield old_record, False
                 else:
-                    there += width
-                    yield theirs, True
+                    new_at += width
+                    yield new_record, True
 
     def changed(self, added: Collection[bytes], removed: Collection[bytes]) -> "Records":
-        """None of `added` may be there yet, and all of `removed` have to be."""
+        """Return new records with some added and some removed.
+
+        None of `added` may be there yet, and all of `removed` have to be.
+        """
         result, view, copied = bytearray(), memoryview(self.data), 0
         for record in _in_order(chain(added, removed)):
             at = self.place_of(record) * self.width
             result += view[copied:at]
-            if self.data.startswith(record, at):
+            if self.data.startswith(record, at):  # it is there, so it is one to remove
                 copied = at + self.width
             else:
                 result += record
@@ -70,8 +76,12 @@ class Records:
 
 
 def _in_order(records: Iterable[bytes]) -> Iterator[bytes]:
-    """In piles, since one sort of a million would keep every other thread waiting."""
-    piles: defaultdict[bytes, list[bytes]] = defaultdict(list)
+    """Return the records in sorted order.
+
+    They are sorted in groups by their first two bytes, since one sort of a million would keep every
+    other thread waiting.
+    """
+    groups: defaultdict[bytes, list[bytes]] = defaultdict(list)
     for record in records:
-        piles[record[:2]].append(record)
-    return chain.from_iterable(sorted(piles.pop(start)) for start in sorted(piles))
+        groups[record[:2]].append(record)
+    return chain.from_iterable(sorted(groups.pop(start)) for start in sorted(groups))

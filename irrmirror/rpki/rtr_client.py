@@ -21,6 +21,8 @@ Payload = Vrp | RouterKey | Aspa
 
 @dataclass
 class Answer:
+    """All that a cache has sent from its Cache Response to its End of Data."""
+
     version: int
     session: int
     serial: int = 0
@@ -31,27 +33,34 @@ class Answer:
 
 
 class _ViolationError(Exception):
+    """The cache has broken the protocol, and is to be sent an Error Report."""
+
     def __init__(self, code: Error, why: str, pdu: Pdu) -> None:
         self.code, self.why, self.pdu = code, why, pdu
 
 
 class _LowerVersionError(Exception):
-    pass
+    """The cache does not speak our version. The argument is the version to try next."""
 
 
 @dataclass
 class Client:
+    """An RTR client that opens a new connection for each question."""
+
     address: Address
-    timeout: float
+    timeout: float  # for connecting, and for each read
     tls: ssl.SSLContext | None = None
     seconds: float = math.inf  # for a whole answer
 
     def ask(self, dialect: Dialect, since: tuple[int, int] | None = None) -> Answer:
-        """For everything, or for the changes since a session's serial."""
+        """Ask for everything, or for the changes `since` a Session ID and a serial.
+
+        If the cache refuses our protocol version, ask again in a lower one.
+        """
         while True:
             try:
                 with self._connect() as channel:
-                    return self._converse(channel, dialect, since)
+                    return self._query(channel, dialect, since)
             except _LowerVersionError as error:
                 dialect = dialect._replace(version=error.args[0])
             except OSError as error:
@@ -63,10 +72,11 @@ class Client:
         try:
             with self._connect() as channel:
                 channel.sendall(dialect.pdu(Type.SERIAL_QUERY, since[0], since[1].to_bytes(4)))
-                pdus = self._pdus(channel, dialect)
+                pdus = self._receive(channel, dialect)
                 if next(pdus).type != Type.CACHE_RESPONSE:
                     return True
-                if (end := next(pdus)).type != Type.END_OF_DATA or end.serial != since[1]:
+                end = next(pdus)
+                if end.type != Type.END_OF_DATA or end.serial != since[1]:
                     return True
                 if seconds:
                     channel.settimeout(seconds)
@@ -82,27 +92,29 @@ class Client:
         plain = socket.create_connection((self.address.host, self.address.port), self.timeout)
         return self.tls.wrap_socket(plain, server_hostname=self.address.host) if self.tls else plain
 
-    def _converse(
+    def _query(
         self, channel: socket.socket, dialect: Dialect, since: tuple[int, int] | None
     ) -> Answer:
+        """Send one query and read its answer. Report a violation to the cache before raising."""
         if since:
             channel.sendall(dialect.pdu(Type.SERIAL_QUERY, since[0], since[1].to_bytes(4)))
         else:
             channel.sendall(dialect.pdu(Type.RESET_QUERY))
-        pdus = (each for each in self._pdus(channel, dialect) if each.type != Type.SERIAL_NOTIFY)
+        pdus = (pdu for pdu in self._receive(channel, dialect) if pdu.type != Type.SERIAL_NOTIFY)
         first = next(pdus)
         dialect = dialect._replace(version=min(first.version, dialect.version))
         if first.type == Type.CACHE_RESET:
             raise IrrmirrorError(f"{self.address} has no changes since that session and serial")
         try:
-            return _read(first, pdus, dialect, is_reset=since is None)
+            return _read_answer(first, pdus, dialect, is_reset=since is None)
         except _ViolationError as error:
             code = error.code if dialect.has(error.code) else Error.CORRUPT_DATA
             with suppress(OSError):
                 channel.sendall(dialect.error(code, error.why, error.pdu.raw))
             raise IrrmirrorError(f"{self.address} breaks the protocol: {error.why}") from None
 
-    def _pdus(self, channel: socket.socket, dialect: Dialect) -> Iterator[Pdu]:
+    def _receive(self, channel: socket.socket, dialect: Dialect) -> Iterator[Pdu]:
+        """Yield PDUs as they arrive. Raise on an Error Report, at a limit, or on a hang-up."""
         decoder, count, deadline = Decoder(), 0, time.monotonic() + self.seconds
         while data := channel.recv(1 << 16):
             if time.monotonic() > deadline:
@@ -113,29 +125,40 @@ class Client:
                     if pdu.field == Error.UNSUPPORTED_PROTOCOL_VERSION and dialect.version:
                         raise _LowerVersionError(min(pdu.version, dialect.version - 1))
                     raise IrrmirrorError(f"{self.address} reports {pdu.complaint}")
-                if (count := count + 1) > MAX_PAYLOADS:
+                count += 1
+                if count > MAX_PAYLOADS:
                     raise IrrmirrorError(f"{self.address} sends over {MAX_PAYLOADS:,} PDUs")
                 yield pdu
         raise IrrmirrorError(f"{self.address} has hung up before the end of its answer")
 
 
-def _read(first: Pdu, pdus: Iterator[Pdu], dialect: Dialect, is_reset: bool) -> Answer:
+def _read_answer(first: Pdu, pdus: Iterator[Pdu], dialect: Dialect, is_reset: bool) -> Answer:
+    """Read and check an answer, from its `first` PDU to its End of Data."""
     if (first.type, first.length, first.version) != (Type.CACHE_RESPONSE, 8, dialect.version):
         raise _ViolationError(Error.CORRUPT_DATA, "it begins with no Cache Response", first)
-    answer, seen, last = Answer(dialect.version, first.field), set(), (0, False, b"")
+    answer = Answer(dialect.version, first.field)
+    seen = set()
+    previous = (0, False, b"")
     while (pdu := next(pdus)).type != Type.END_OF_DATA:
-        announces, payload = _payload(pdu, dialect, is_reset)
+        announces, payload = _checked_payload(pdu, dialect, is_reset)
         record = payload.customer.to_bytes(4) if isinstance(payload, Aspa) else payload.record()
         family = pdu.raw[9] if dialect.is_draft_09 and pdu.type == Kind.ASPA else 0
-        place = pdu.type, not announces, record
-        if (key := (*place, family)) in seen:
+        # The order is by type, then announcements before withdrawals, then by record.
+        position = pdu.type, not announces, record
+        key = (*position, family)
+        if key in seen:
             why = f"{payload} comes twice"
             raise _ViolationError(Error.DUPLICATE_ANNOUNCEMENT_RECEIVED, why, pdu)
         seen.add(key)
-        descends = announces and isinstance(payload, Vrp) and place[:2] == last[:2]
-        answer.is_in_order &= place <= last if descends else place >= last
-        last = place
-        (answer.announced if announces else answer.withdrawn).append(payload)
+        must_descend = announces and isinstance(payload, Vrp) and position[:2] == previous[:2]
+        is_in_order = position <= previous if must_descend else position >= previous
+        if not is_in_order:
+            answer.is_in_order = False
+        previous = position
+        if announces:
+            answer.announced.append(payload)
+        else:
+            answer.withdrawn.append(payload)
     expected = dialect.version, answer.session, 24 if dialect.version else 12
     if (pdu.version, pdu.field, pdu.length) != expected:
         raise _ViolationError(Error.CORRUPT_DATA, "its End of Data does not fit", pdu)
@@ -144,7 +167,8 @@ def _read(first: Pdu, pdus: Iterator[Pdu], dialect: Dialect, is_reset: bool) -> 
     return answer
 
 
-def _payload(pdu: Pdu, dialect: Dialect, is_reset: bool) -> tuple[bool, Payload]:
+def _checked_payload(pdu: Pdu, dialect: Dialect, is_reset: bool) -> tuple[bool, Payload]:
+    """Return whether a PDU announces, and its payload. Raise if a router would refuse it."""
     if pdu.version != dialect.version:
         raise _ViolationError(Error.UNEXPECTED_PROTOCOL_VERSION, "it changes its version", pdu)
     if not dialect.knows(pdu.type):
@@ -157,7 +181,7 @@ def _payload(pdu: Pdu, dialect: Dialect, is_reset: bool) -> tuple[bool, Payload]
         why = f"in a PDU of type {pdu.type}, {error}"
         raise _ViolationError(Error.CORRUPT_DATA, why, pdu) from None
     if is_reset and not announces:
-        hint = "; does it follow 8210bis-09?" * isinstance(payload, Aspa)
+        hint = "; does it follow 8210bis-09?" if isinstance(payload, Aspa) else ""
         why = f"it withdraws what it has not announced{hint}"
         raise _ViolationError(Error.WITHDRAWAL_OF_UNKNOWN_RECORD, why, pdu)
     if isinstance(payload, Aspa) and not dialect.is_draft_09:

@@ -18,47 +18,53 @@ from irrmirror.rpki.worker import Worker
 
 logger = logging.getLogger(__name__)
 
-_LOOK_SECONDS = 0.5
+_POLL_SECONDS = 0.5
 _LISTEN_SECONDS = 60  # a thread cannot be cancelled, so it comes back this often
-_MOST_LOGGED = 100  # in one run
+_MAX_LOGGED_LINES = 100  # in one run
 
 
 class RoaService:
+    """Holds the node's current payloads, and calls its observers when they are replaced."""
+
     def __init__(self, reactor: Reactor) -> None:
-        self.roas: Roas | None = None  # until there have been any
-        self.has_looked = False  # for them, with success or without
+        self.roas: Roas | None = None  # None until there have been any
+        self.has_looked = False  # whether we have tried to load them, with success or without
         self._reactor = reactor
         self._observers: list[Callable[[], None]] = []
         self._notices: list[str] = []
 
     def observe(self, on_change: Callable[[], None]) -> None:
+        """Have `on_change` called whenever the payloads are replaced."""
         self._observers.append(on_change)
 
     def take(self, roas: Roas | None, has_looked: bool = True) -> None:
+        """Replace the payloads, and tell the observers."""
         self.roas, self.has_looked = roas, has_looked
         for observer in self._observers:
             observer()
 
     async def keep_current(self, refresher: Refresher, thread: Threads) -> None:
-        """Never returns."""
-        loaded: object = None
+        """Have the stored payloads refreshed when due, and load each new version. Never returns."""
+        loaded_version: object = None
         while True:
             # At the start, what is stored comes first, since a fetch may take minutes.
-            is_restoring = loaded is None and await thread.run(partial(_restore, refresher))
+            is_restoring = loaded_version is None and await thread.run(partial(_restore, refresher))
             went_well = is_restoring or await thread.run(partial(self._refresh, refresher))
             try:
-                if (seen := await thread.run(partial(_stored_version, refresher))) != loaded:
+                stored_version = await thread.run(partial(_stored_version, refresher))
+                if stored_version != loaded_version:
                     self.take(await thread.run(refresher.stored))
-                    loaded = seen
+                    loaded_version = stored_version
                     if self.roas:
                         logger.info("RPKI: %s VRPs", f"{self.roas.payloads.vrps:,}")
             except OSError as error:
                 logger.error("RPKI: the payloads cannot be read: %s", error)
                 went_well = False
                 self.take(None)
-            await sleep(self._reactor, _LOOK_SECONDS if went_well else RETRY_SECONDS)
+            await sleep(self._reactor, _POLL_SECONDS if went_well else RETRY_SECONDS)
 
     def _refresh(self, refresher: Refresher) -> bool:
+        """Run a refresh in a worker process, if one is due. Return False if the worker fails."""
         went_well = True
         if refresher.is_due(Status.read(refresher.folder), time.time()):
             try:
@@ -66,14 +72,24 @@ class RoaService:
             except (IrrmirrorError, OSError) as error:
                 logger.error("RPKI: the payloads cannot be refreshed: %s", error)
                 went_well = False
-            report = refresher.report()
-            is_alarming = report["state"] in ("stale", "expired")
-            for notice in (each for each in report["notices"] if each not in self._notices):
-                level = logging.ERROR if is_alarming else logging.WARNING
-                level = logging.INFO if notice == FIRST_RUN else level
-                logger.log(level, "%sRPKI: %s", "alarm: " * is_alarming, printable(notice))
-            self._notices = report["notices"]
+            self._log_new_notices(refresher)
         return went_well
+
+    def _log_new_notices(self, refresher: Refresher) -> None:
+        report = refresher.report()
+        is_alarming = report["state"] in ("stale", "expired")
+        prefix = "alarm: " if is_alarming else ""
+        for notice in report["notices"]:
+            if notice in self._notices:
+                continue
+            if notice == FIRST_RUN:
+                level = logging.INFO
+            elif is_alarming:
+                level = logging.ERROR
+            else:
+                level = logging.WARNING
+            logger.log(level, "%sRPKI: %s", prefix, printable(notice))
+        self._notices = report["notices"]
 
 
 def _restore(refresher: Refresher) -> bool:
@@ -96,20 +112,24 @@ async def keep_listening(reactor: Reactor, refresher: Refresher, thread: Threads
 
 
 def _stored_version(refresher: Refresher) -> object:
+    """Return a value that changes when the stored payloads do, or when they become overdue."""
     is_overdue = Status.read(refresher.folder).is_overdue(time.time())
     return signature(refresher.folder / "payloads"), is_overdue
 
 
 async def keep_validating(reactor: Reactor, validator: Validator, thread: Threads) -> None:
-    """Never returns. `LiveRoas` notices the output, and expires payloads while a run lasts."""
-    told: set[str] = set()
+    """Run the validator in a worker process whenever that is due. Never returns.
+
+    `RoaService` notices the output by itself, and goes on expiring payloads while a run lasts.
+    """
+    logged: set[str] = set()
     while True:
-        pause = _LOOK_SECONDS
+        pause = _POLL_SECONDS
         if await thread.run(validator.is_due):
             worker = Worker(validator.refresh)
             try:
                 await thread.run(worker.run)
-                told = _log_news(await thread.run(validator.health), told)
+                logged = _log_new_problems(await thread.run(validator.health), logged)
             except (IrrmirrorError, OSError) as error:
                 logger.error("RPKI: validation has failed: %s", error)
                 pause = RETRY_SECONDS
@@ -120,17 +140,20 @@ async def keep_validating(reactor: Reactor, validator: Validator, thread: Thread
         await sleep(reactor, pause)
 
 
-def _log_news(health: Health, told: set[str]) -> set[str]:
+def _log_new_problems(health: Health, logged: set[str]) -> set[str]:
+    """Log the serious problems of a run that are not in `logged`. Return all, new or not."""
     lines = list(health.faults())
-    for each in health.repositories:
-        lines += [f"{each['uri']}: {each['error']}"] * bool(each["error"])
+    for repository in health.repositories:
+        if repository["error"]:
+            lines.append(f"{repository['uri']}: {repository['error']}")
         lines += (
             described(problem)
-            for problem in each["problems"]
+            for problem in repository["problems"]
             if problem["weight"] == POINT
-            or problem["uri"] == each["uri"]
+            or problem["uri"] == repository["uri"]
             or "RFC 9981" in problem["message"]
         )
-    for line in [each for each in lines if each not in told][:_MOST_LOGGED]:
+    new_lines = [line for line in lines if line not in logged]
+    for line in new_lines[:_MAX_LOGGED_LINES]:
         logger.warning("RPKI: %s", printable(line))
     return set(lines)

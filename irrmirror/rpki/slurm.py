@@ -30,7 +30,7 @@ ANCHOR = "SLURM"
 
 
 class SlurmError(IrrmirrorError):
-    pass
+    """A SLURM file cannot be read, is invalid, or overlaps with another."""
 
 
 def _prefix(value: object) -> Span:
@@ -48,7 +48,10 @@ def _bytes(value: Any) -> bytes:
 
 
 def _ski(value: Any) -> bytes:
-    """Filters of 16 bytes match nothing, and are let through since StayRTR's example has them."""
+    """Decode the SKI of a filter.
+
+    One of 16 bytes matches nothing, and is let through since StayRTR's example has such filters.
+    """
     if len(ski := _bytes(value)) not in (SKI_BYTES, 16):
         raise ValueError(f"it is not {SKI_BYTES} bytes long")
     return ski
@@ -60,31 +63,39 @@ _Asn = Annotated[int, Field(ge=0, lt=1 << 32)]
 
 
 class _Strict(BaseModel):
-    """§3.1: any deviation is an error."""
+    """A JSON object in a SLURM file, in which any deviation is an error (§3.1)."""
 
     model_config = ConfigDict(extra="forbid", strict=True, alias_generator=to_camel)
 
 
 class _Filter(_Strict):
+    """What prefix filters and BGPsec filters share. Each must name something to match."""
+
     asn: _Asn | None = None
     comment: str = ""
 
     @model_validator(mode="after")
-    def _says_something(self) -> Self:
+    def _check_names_something(self) -> Self:
         if all(value is None for name, value in self if name != "comment"):
             raise ValueError("it names nothing to filter")
         return self
 
 
 class _PrefixFilter(_Filter):
+    """Removes the VRPs within a prefix, of an AS, or both (§3.3.1)."""
+
     prefix: _Prefix | None = None
 
 
 class _KeyFilter(_Filter):
+    """Removes the router keys with an SKI, of an AS, or both (§3.3.2)."""
+
     ski: Annotated[bytes, PlainValidator(_ski)] | None = Field(None, alias="SKI")
 
 
 class _Assertion(_Strict):
+    """What prefix assertions and BGPsec assertions share. Each must make a valid payload."""
+
     asn: _Asn
     comment: str = ""
 
@@ -92,7 +103,7 @@ class _Assertion(_Strict):
     def payload(self) -> Vrp | RouterKey: ...
 
     @model_validator(mode="after")
-    def _is_fit(self) -> Self:
+    def _check_payload(self) -> Self:
         try:
             self.payload().record()
         except PayloadError as error:
@@ -101,15 +112,19 @@ class _Assertion(_Strict):
 
 
 class _PrefixAssertion(_Assertion):
+    """Adds a VRP (§3.4.1)."""
+
     prefix: _Prefix
     max_prefix_length: int | None = None
 
     def payload(self) -> Vrp:
-        longest = self.max_prefix_length
-        return Vrp(self.prefix, self.prefix.length if longest is None else longest, self.asn)
+        max_length = self.max_prefix_length
+        return Vrp(self.prefix, self.prefix.length if max_length is None else max_length, self.asn)
 
 
 class _KeyAssertion(_Assertion):
+    """Adds a router key (§3.4.2)."""
+
     ski: _Bytes = Field(alias="SKI")
     router_public_key: _Bytes
 
@@ -118,13 +133,18 @@ class _KeyAssertion(_Assertion):
 
 
 class _AspaFilter(_Strict):
-    """Version 2 is a draft, whose names have changed; both kinds are in use."""
+    """Removes a customer's ASPA.
+
+    Version 2 of SLURM is a draft whose names have changed, and both spellings are in use.
+    """
 
     customer: _Asn = Field(validation_alias=AliasChoices("customerAsn", "customerAsid"))
     comment: str = ""
 
 
 class _AspaAssertion(_AspaFilter):
+    """Adds providers to a customer's ASPA."""
+
     providers: list[_Asn] = Field(
         validation_alias=AliasChoices("providerAsns", "providerSet"), min_length=1
     )
@@ -134,36 +154,43 @@ class _AspaAssertion(_AspaFilter):
 
 
 class _Filters(_Strict):
+    """The member "validationOutputFilters": what is to be removed."""
+
     prefix_filters: list[_PrefixFilter]
     bgpsec_filters: list[_KeyFilter]
     aspa_filters: list[_AspaFilter] = Field([])
 
 
 class _Assertions(_Strict):
+    """The member "locallyAddedAssertions": what is to be added."""
+
     prefix_assertions: list[_PrefixAssertion]
     bgpsec_assertions: list[_KeyAssertion]
     aspa_assertions: list[_AspaAssertion] = Field([])
 
 
 class Slurm(_Strict):
+    """One SLURM file."""
+
     slurm_version: Literal[1, 2]
     filters: _Filters = Field(alias="validationOutputFilters")
     assertions: _Assertions = Field(alias="locallyAddedAssertions")
 
     @property
     def customers(self) -> set[int]:
-        """Those whose ASPAs it deals with."""
+        """The customer ASes whose ASPAs it filters or asserts."""
         exceptions = *self.filters.aspa_filters, *self.assertions.aspa_assertions
         return {exception.customer for exception in exceptions}
 
     @model_validator(mode="after")
-    def _version_fits(self) -> Self:
+    def _check_version(self) -> Self:
         if self.customers and self.slurm_version == 1:
             raise ValueError("exceptions for ASPAs need slurmVersion 2")
         return self
 
 
 def read_texts(paths: Sequence[Path]) -> dict[str, str]:
+    """Return the text of each file, by its path."""
     texts = {}
     for path in paths:
         try:
@@ -178,6 +205,7 @@ def read_texts(paths: Sequence[Path]) -> dict[str, str]:
 
 
 def parse_all(texts: Mapping[str, str]) -> list[Slurm]:
+    """Parse the files' texts. Raise `SlurmError` if any is invalid, or if two overlap."""
     files = {name: _parse(name, text) for name, text in texts.items()}
     _refuse_overlaps(files)
     return list(files.values())
@@ -185,20 +213,25 @@ def parse_all(texts: Mapping[str, str]) -> list[Slurm]:
 
 def _parse(name: str, text: str) -> Slurm:
     try:
-        return Slurm.model_validate(parse_json(text, on_pairs=_unambiguous))
+        return Slurm.model_validate(parse_json(text, on_pairs=_refuse_ambiguous_members))
     except ExportError as error:
         raise SlurmError(f"{name}: {error}") from None
     except ValidationError as error:
         first = error.errors()[0]
-        where = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in first["loc"])
+        where = "".join(
+            f"[{part}]" if isinstance(part, int) else f".{part}" for part in first["loc"]
+        )
         why = first["msg"].removeprefix("Value error, ")
         if first["type"] == "model_type":
             why = "it should be an object"
         raise SlurmError(printable(f"{name}: {where[1:200] or 'the whole'}: {why}")) from None
 
 
-def _unambiguous(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    """A member that is repeated or null would be read as a wider filter than was meant."""
+def _refuse_ambiguous_members(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """Return a JSON object's members, unless one is repeated or null.
+
+    Such a member would be read as a wider filter than was meant.
+    """
     members: dict[str, Any] = {}
     for name, value in pairs:
         if name in members or value is None:
@@ -209,23 +242,32 @@ def _unambiguous(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _refuse_overlaps(files: Mapping[str, Slurm]) -> None:
-    """§4.2."""
+    """Raise `SlurmError` if two files deal with the same addresses or the same AS (§4.2)."""
+    # Each of these has the name of the file that deals with a prefix or an AS.
     spans: list[tuple[Span, str]] = []
-    users: dict[int, str] = {}
+    key_asns: dict[int, str] = {}
     customers: dict[int, str] = {}
-    for name, each in files.items():
-        filters, assertions = each.filters, each.assertions
-        spans += [(e.prefix, name) for e in filters.prefix_filters if e.prefix]
-        spans += [(e.prefix, name) for e in assertions.prefix_assertions]
-        numbers = {e.asn for e in filters.bgpsec_filters if e.asn is not None}
-        for asn in numbers | {e.asn for e in assertions.bgpsec_assertions}:
-            if (other := users.setdefault(asn, name)) != name:
+    for name, file in files.items():
+        filters, assertions = file.filters, file.assertions
+        spans += [(rule.prefix, name) for rule in filters.prefix_filters if rule.prefix]
+        spans += [(rule.prefix, name) for rule in assertions.prefix_assertions]
+        filtered_asns = {rule.asn for rule in filters.bgpsec_filters if rule.asn is not None}
+        for asn in filtered_asns | {rule.asn for rule in assertions.bgpsec_assertions}:
+            if (other := key_asns.setdefault(asn, name)) != name:
                 raise SlurmError(f"{other} and {name} both deal with the router keys of AS{asn}")
-        for asn in each.customers:
+        for asn in file.customers:
             if (other := customers.setdefault(asn, name)) != name:
                 raise SlurmError(f"{other} and {name} both deal with the ASPA of AS{asn}")
+    _refuse_overlapping_prefixes(spans)
+
+
+def _refuse_overlapping_prefixes(spans: list[tuple[Span, str]]) -> None:
+    def covering_first(entry: tuple[Span, str]) -> tuple[int, int, int]:
+        span, _ = entry
+        return span.bits, span.first, -span.last
+
     widest, owner = Span(0, 0, 0), ""
-    for span, name in sorted(spans, key=lambda e: (e[0].bits, e[0].first, -e[0].last)):
+    for span, name in sorted(spans, key=covering_first):
         if not widest.covers(span):
             widest, owner = span, name
         elif name != owner:
@@ -233,10 +275,14 @@ def _refuse_overlaps(files: Mapping[str, Slurm]) -> None:
 
 
 def apply(files: Sequence[Slurm], to: Collection) -> None:
-    """§3.2: filters first, so that they never remove an assertion."""
-    if prefix_filters := [each for file in files for each in file.filters.prefix_filters]:
-        to.vrps = {bits: _filtered(each, bits, prefix_filters) for bits, each in to.vrps.items()}
-    unwanted = {(each.asn, each.ski) for file in files for each in file.filters.bgpsec_filters}
+    """Apply the exceptions to a collection, in place.
+
+    Filters come first, so that they never remove an assertion (§3.2).
+    """
+    prefix_filters = [rule for file in files for rule in file.filters.prefix_filters]
+    if prefix_filters:
+        to.vrps = {bits: _filtered(vrps, bits, prefix_filters) for bits, vrps in to.vrps.items()}
+    unwanted = {(rule.asn, rule.ski) for file in files for rule in file.filters.bgpsec_filters}
     to.router_keys = {
         key.record()
         for key in map(RouterKey.of, to.router_keys)
@@ -252,15 +298,22 @@ def apply(files: Sequence[Slurm], to: Collection) -> None:
 
 
 def _filtered(marked: list[bytes], bits: int, filters: list[_PrefixFilter]) -> list[bytes]:
-    """§3.3.1."""
+    """Return the marked records of one address family that no filter matches (§3.3.1)."""
     marked.sort()
-    origins = {each.asn.to_bytes(4) for each in filters if each.asn is not None and not each.prefix}
-    gone: set[int] = set()
-    for span, asn in {(e.prefix, e.asn) for e in filters if e.prefix and e.prefix.bits == bits}:
+    origins = {rule.asn.to_bytes(4) for rule in filters if rule.asn is not None and not rule.prefix}
+    with_prefix = {
+        (rule.prefix, rule.asn) for rule in filters if rule.prefix and rule.prefix.bits == bits
+    }
+    matched: set[int] = set()
+    for span, asn in with_prefix:
         start = bisect_left(marked, span.first.to_bytes(bits // 8))
         end = bisect_left(marked, span.last.to_bytes(bits // 8) + b"\xff")
         for place in range(start, end):
             vrp = Vrp.of(marked[place][:-1])
             if span.covers(vrp.span) and asn in (None, vrp.asn):
-                gone.add(place)
-    return [e for place, e in enumerate(marked) if place not in gone and e[-5:-1] not in origins]
+                matched.add(place)
+    return [
+        record
+        for place, record in enumerate(marked)
+        if place not in matched and record[-5:-1] not in origins  # its AS number
+    ]

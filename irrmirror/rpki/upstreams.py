@@ -23,28 +23,31 @@ _RTR = "rtr://"
 
 
 class Fetched(NamedTuple):
+    """What is known of a finished fetch. `validators` lets the next one ask only for news."""
+
     digest: str
     validators: Validators
     modified: float | None = None
-    lifetime: float | None = None  # if its origin says how long it may be kept
+    lifetime: float | None = None  # if the upstream says how long it may be kept
 
 
 def fetch(location: str, into: IO[bytes], since: Validators, progress: Progress) -> Fetched | None:
-    """Write what it has into a file, or return None if that has not changed."""
+    """Write an upstream's payloads into a file, or return None if they have not changed."""
     if is_cache(location):
         return _from_cache(location, into, since)
     rules = Rules(_SILENCE_SECONDS, seconds=MAX_FETCH_SECONDS, accepts_gzip=True)
     with Downloader(rules, progress) as downloader:
         saved = downloader.save_if_changed(location, into, since, MAX_EXPORT_BYTES)
-    return saved and Fetched(*saved)
+    return Fetched(*saved) if saved else None
 
 
 def is_cache(location: str) -> bool:
+    """Return whether a location is that of an RTR cache, and not of a file."""
     return location.startswith(_RTR)
 
 
 def cache_has_news(location: str, since: Validators, seconds: float) -> bool:
-    """Wait for a cache to say that it has changed. Raises if it cannot be asked."""
+    """Return whether a cache has changed, or does within `seconds`. Raise if it cannot be asked."""
     version, session, serial = map(int, since["rtr"].split())
     return _client(location).has_news(Dialect(version), (session, serial), seconds)
 
@@ -55,13 +58,14 @@ def _client(location: str) -> Client:
 
 
 def _from_cache(location: str, into: IO[bytes], since: Validators) -> Fetched | None:
+    """Write all of a cache's payloads as JSON, or return None if they have not changed."""
     with suppress(IrrmirrorError, KeyError):  # a full answer will say what is wrong
         if not cache_has_news(location, since, seconds=0):
             return None
     answer, digest = _client(location).ask(Dialect(HIGHEST_VERSION)), hashlib.sha256()
-    roas = (Roa(each, "") for each in answer.announced if isinstance(each, Vrp))
-    keys = (each for each in answer.announced if isinstance(each, RouterKey))
-    aspas = (each for each in answer.announced if isinstance(each, Aspa))
+    roas = (Roa(payload, anchor="") for payload in answer.announced if isinstance(payload, Vrp))
+    keys = (payload for payload in answer.announced if isinstance(payload, RouterKey))
+    aspas = (payload for payload in answer.announced if isinstance(payload, Aspa))
     for line in json_lines(None, roas, keys, aspas):
         digest.update(line)
         into.write(line)

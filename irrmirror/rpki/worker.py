@@ -13,13 +13,15 @@ from irrmirror.errors import IrrmirrorError
 
 
 class Worker:
+    """Runs one function, which is passed by pickle, in a new Python process."""
+
     def __init__(self, work: Callable[[], None]) -> None:
         self._work = work
         self._process: subprocess.Popen[bytes] | None = None
         self._is_stopped = False
 
     def run(self) -> None:
-        """It blocks."""
+        """Do the work, and block until it ends. If it fails, raise its last line of errors."""
         command, pipe = [sys.executable, "-P", "-m", __name__], subprocess.PIPE
         with subprocess.Popen(command, stdin=pipe, stderr=pipe, start_new_session=True) as process:
             assert process.stdin and process.stderr
@@ -28,19 +30,20 @@ class Worker:
             self._process = process
             if self._is_stopped:
                 self.stop()
-            said = process.stderr.read().decode(errors="replace").strip()
+            errors = process.stderr.read().decode(errors="replace").strip()
             if process.wait():
-                cause = said.rpartition("\n")[2] if process.returncode > 0 else ""
+                cause = errors.rpartition("\n")[2] if process.returncode > 0 else ""
                 raise IrrmirrorError(cause or "its worker process was killed")
 
     def stop(self) -> None:
-        """From any thread."""
+        """End the process, by closing its standard input. Any thread may call this."""
         self._is_stopped = True
         if self._process and self._process.stdin:
             self._process.stdin.close()
 
 
 def _end_with_the_node() -> None:
+    """Wait until the node closes our standard input or dies, and then kill this process."""
     os.read(sys.stdin.fileno(), 1)
     os.killpg(os.getpid(), signal.SIGKILL)  # with whatever it has started
 
