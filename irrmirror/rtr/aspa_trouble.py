@@ -1,4 +1,4 @@
-"""Notices a router that chokes on ASPAs, whose layout has changed between drafts."""
+"""Notices a router that cannot read our ASPA PDUs, whose layout has changed between drafts."""
 
 from collections import Counter
 
@@ -9,12 +9,15 @@ _RECONNECTS, _WITHIN_SECONDS = 3, 1900
 
 
 class AspaTrouble:
+    """Posts a notice for the operator about each router that gives up after it is sent ASPAs."""
+
     def __init__(self, notices: RtrNotices) -> None:
         self._notices = notices
         self._hang_ups: Counter[str] = Counter()
         self._counted_since = 0.0
 
     def complained(self, host: str) -> None:
+        """Post the notice for a router that has answered ASPAs with an Error Report."""
         self._notices.post(
             f"aspa {host}",
             f"router {host} gives up after it is sent ASPAs, and so may have no VRPs either. "
@@ -22,7 +25,7 @@ class AspaTrouble:
         )
 
     def hung_up(self, host: str, now: float) -> None:
-        """It has left at once, without a word."""
+        """Count that a router has hung up just after ASPAs. If it keeps on, post the notice."""
         if now - self._counted_since > _WITHIN_SECONDS:
             self._hang_ups.clear()
             self._counted_since = now
@@ -31,5 +34,6 @@ class AspaTrouble:
             self.complained(host)
 
     def is_over(self, host: str) -> None:
+        """Withdraw the notice for a router that has stayed connected after an answer."""
         self._hang_ups.pop(host, None)
         self._notices.withdraw(f"aspa {host}")

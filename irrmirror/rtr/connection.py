@@ -1,4 +1,4 @@
-"""One router. Sections are those of draft-ietf-sidrops-8210bis-26."""
+"""The connection to one router. Sections are those of draft-ietf-sidrops-8210bis-26."""
 
 import logging
 from collections import Counter
@@ -22,13 +22,18 @@ logger = logging.getLogger(__name__)
 
 NOTIFY_SECONDS = 60  # §8.2
 _QUERY_LENGTHS = {Type.SERIAL_QUERY: 12, Type.RESET_QUERY: 8}
-_BYTES_PER_TURN = 256 << 10
-_SECOND_TRY_SECONDS = 2
-_TRIAL_SECONDS = 10
+_BYTES_PER_TURN = 256 << 10  # sent to one router before the others have their turn
+_SECOND_TRY_SECONDS = 2  # for a router to ask again in a lower version
+_ASPA_WATCH_SECONDS = 10  # a router that stays so long after an answer has accepted its ASPAs
 
 
 @implementer(IPushProducer)
 class RouterConnection(GuardedConnection):
+    """Answers one router's queries from a cache, and notifies the router of new serials.
+
+    Queries are answered one at a time, and an answer is encoded only as fast as the router reads.
+    """
+
     def __init__(
         self,
         host: Host,
@@ -47,25 +52,26 @@ class RouterConnection(GuardedConnection):
         self.host = host
         self.ssh_key: bytes | None = None  # with which it has logged in
         self._aspa_trouble = aspa_trouble
-        self._is_on_trial = False  # it has just been sent ASPAs
-        self._trial: Any = None
-        self._waiting: Pdu | None = None  # for a cache that is starting
-        self._was_too_new = False
+        self._may_reject_aspas = False  # it has just been sent ASPAs
+        self._aspa_timer: Any = None
+        self._waiting_query: Pdu | None = None  # for a cache that is starting
+        self._was_offered_lower_version = False
         self._answers = answers
-        self._sending: Iterator[bytes] | None = None
+        self._sending: Iterator[bytes] | None = None  # the rest of the answer that is under way
         self._is_paused = False
-        self._announced: int | None = None  # the newest serial that it has heard of
+        self._announced_serial: int | None = None  # the newest serial that it has heard of
         self._deadline: Any = None
-        self._quiet_time: Any = None  # runs after a Serial Notify
+        self._notify_pause: Any = None  # runs after a Serial Notify
         self._next_turn: Any = None
 
     def connectionMade(self) -> None:
         super().connectionMade()
         self.transport.registerProducer(self, True)
-        self.cache.observers.add(self._on_change)
-        self._allow(self.settings.message_timeout, "it has asked for nothing")
+        self.cache.observers.add(self._on_cache_change)
+        self._set_deadline(self.settings.message_timeout, "it has asked for nothing")
 
     def handshakeCompleted(self) -> None:
+        """If routers must show a certificate, refuse one that does not name its address."""
         super().handshakeCompleted()
         if self.settings.tls_client_ca and self.host not in self._certified_addresses():  # §9.2
             logger.warning("router %s is refused: its certificate lacks its address", self.name)
@@ -79,13 +85,15 @@ class RouterConnection(GuardedConnection):
         return []
 
     def is_full(self) -> bool:
-        return self._sending is not None or self._waiting is not None
+        """Return whether the next query has to wait, because one is still being answered."""
+        return self._sending is not None or self._waiting_query is not None
 
     def has_more_to_say(self) -> bool:
-        return self._sending is not None or self._waiting is not None
+        """Return whether the router is still owed an answer, or the rest of one."""
+        return self._sending is not None or self._waiting_query is not None
 
     def wants_input(self) -> bool:
-        """Always, since over SSH it is input that lets our output go on."""
+        """Return True: we always read, since over SSH it is input that lets our output go on."""
         return True
 
     def dataReceived(self, data: bytes) -> None:
@@ -94,21 +102,22 @@ class RouterConnection(GuardedConnection):
             self.end(Error.INVALID_REQUEST, "too many queries wait for their answers")
 
     def on_event(self, pdu: Pdu) -> None:
+        """Handle one PDU from the router. The first query settles the protocol version."""
         highest = self.settings.max_version
         dialect = self.dialect or self._dialect(min(pdu.version, highest))
         if pdu.type == Type.ERROR_REPORT:  # §5.11: it is never answered
             logger.warning("router %s reports %s", self.name, pdu.complaint)
-            if self._is_on_trial:
-                self._is_on_trial = False
+            if self._may_reject_aspas:
+                self._may_reject_aspas = False
                 self._aspa_trouble.complained(str(self.host))
             self.close("it has reported an error")
-        elif self.dialect is None and pdu.version > highest and not self._was_too_new:
+        elif self.dialect is None and pdu.version > highest and not self._was_offered_lower_version:
             self._offer_lower_version(pdu, dialect)
         elif fault := self._fault(pdu, dialect):
             self.dialect = dialect
             self.end(*fault, pdu.raw)
         elif self.cache.is_starting:  # after No Data, routers stay away for ten minutes
-            self.dialect, self._waiting = dialect, pdu
+            self.dialect, self._waiting_query = dialect, pdu
             _cancel(self._deadline)
         else:
             self.dialect = dialect
@@ -116,17 +125,21 @@ class RouterConnection(GuardedConnection):
             self._send_some()
 
     def _offer_lower_version(self, pdu: Pdu, dialect: Dialect) -> None:
-        """§7. Most routers then connect anew, and some ask again on this connection."""
-        self._was_too_new, why = True, f"our highest is {dialect.version}"
+        """Tell the router our highest version (§7).
+
+        Most routers then connect anew, and some ask again on this connection.
+        """
+        self._was_offered_lower_version = True
+        why = f"our highest is {dialect.version}"
         logger.info("router %s is told that %s", self.name, why)
         self._answers["error"] += 1
         self.send(dialect.error(Error.UNSUPPORTED_PROTOCOL_VERSION, why, pdu.raw))
         _cancel(self._deadline)
         self._deadline = self.reactor.callLater(_SECOND_TRY_SECONDS, self.close, why)
 
-    def _on_change(self) -> None:
-        if query := self._waiting:
-            self._waiting = None
+    def _on_cache_change(self) -> None:
+        if query := self._waiting_query:
+            self._waiting_query = None
             self.on_event(query)
         else:
             self._notify()
@@ -135,6 +148,7 @@ class RouterConnection(GuardedConnection):
         return Dialect(version, self.settings.aspa_layout == "8210bis-09")
 
     def _fault(self, pdu: Pdu, dialect: Dialect) -> tuple[Error, str] | None:
+        """Return the error code and the reason if a PDU is no valid query, or else None."""
         if pdu.version != dialect.version:  # §7
             if self.dialect is None:
                 return Error.UNSUPPORTED_PROTOCOL_VERSION, f"our highest is {dialect.version}"
@@ -154,12 +168,13 @@ class RouterConnection(GuardedConnection):
         return None
 
     def _answer(self, query: Pdu, dialect: Dialect) -> Iterator[bytes]:
+        """Return the PDUs that answer a query: all payloads, changes, Cache Reset or No Data."""
         edition, session = self.cache.edition, self.cache.session(dialect.version)
         if edition is None or not self.cache.has_data:
             self._answers["no-data"] += 1
-            self._announced = None
+            self._announced_serial = None
             return iter([dialect.error(Error.NO_DATA_AVAILABLE, self.cache.why_no_data, query.raw)])
-        self._announced = edition.serial
+        self._announced_serial = edition.serial
         if query.type == Type.RESET_QUERY:
             kind, payloads = "everything", dialect.everything(edition.payloads)
         elif query.field == session and (changes := edition.changes_since(query.serial)):
@@ -169,37 +184,47 @@ class RouterConnection(GuardedConnection):
             return iter([dialect.pdu(Type.CACHE_RESET)])
         self._answers[kind] += 1
         if kind == "everything":
-            self._is_on_trial = dialect.version >= 2 and bool(edition.payloads.aspas)
-        self.serial, ours = edition.serial, self.settings
-        timers = Timers(ours.refresh_interval, ours.retry_interval, ours.expire_interval)
+            self._may_reject_aspas = dialect.version >= 2 and bool(edition.payloads.aspas)
+        self.serial = edition.serial
+        settings = self.settings
+        timers = Timers(
+            settings.refresh_interval, settings.retry_interval, settings.expire_interval
+        )
         end = dialect.end_of_data(session, edition.serial, timers)
         return chain([dialect.pdu(Type.CACHE_RESPONSE, session)], payloads, [end])
 
     def _send_some(self) -> None:
-        """Then the other routers have their turn."""
+        """Send the next part of the answer, and then let the other routers have their turn."""
         self._next_turn = None
-        self._allow(3 * self.settings.retry_interval, "it does not read")  # §9
+        self._set_deadline(3 * self.settings.retry_interval, "it does not read")  # §9
         if self._is_paused or self._sending is None:
             return
         data = bytearray()
-        while len(data) < _BYTES_PER_TURN and (piece := next(self._sending, None)):
+        while len(data) < _BYTES_PER_TURN:
+            piece = next(self._sending, None)
+            if not piece:
+                break
             data += piece
         self.send(bytes(data))
         if data:
-            self._take_a_turn()
-            return
+            self._schedule_sending()
+        else:
+            self._finish_answer()
+
+    def _finish_answer(self) -> None:
+        """Go back to waiting for queries, now that the whole answer has been written."""
         self._sending = None
-        self._allow(2 * self.settings.expire_interval, "it has stopped asking")
-        _cancel(self._trial)
-        self._trial = self.reactor.callLater(_TRIAL_SECONDS, self._pass_trial)
+        self._set_deadline(2 * self.settings.expire_interval, "it has stopped asking")
+        _cancel(self._aspa_timer)
+        self._aspa_timer = self.reactor.callLater(_ASPA_WATCH_SECONDS, self._on_aspas_accepted)
         self._notify()
         self.read_events()
 
-    def _pass_trial(self) -> None:
-        self._is_on_trial = False
+    def _on_aspas_accepted(self) -> None:
+        self._may_reject_aspas = False
         self._aspa_trouble.is_over(str(self.host))
 
-    def _take_a_turn(self) -> None:
+    def _schedule_sending(self) -> None:
         if self.is_open and self._sending and not (self._is_paused or self._next_turn):
             self._next_turn = self.reactor.callLater(0, self._send_some)
 
@@ -208,26 +233,32 @@ class RouterConnection(GuardedConnection):
 
     def resumeProducing(self) -> None:
         self._is_paused = False
-        self._take_a_turn()
+        self._schedule_sending()
 
     def stopProducing(self) -> None:
         """The connection is lost, which `on_closed` deals with."""
 
     def _notify(self) -> None:
+        """Send a Serial Notify if there is a new serial, at most once a minute (§8.2)."""
         serial, dialect = self.cache.serial, self.dialect
-        is_quiet = self._sending or (self._quiet_time and self._quiet_time.active())
-        if dialect and not is_quiet and serial is not None and serial != self._announced:
-            self._announced, session = serial, self.cache.session(dialect.version)
+        must_wait = self._sending or (self._notify_pause and self._notify_pause.active())
+        if dialect and not must_wait and serial is not None and serial != self._announced_serial:
+            self._announced_serial, session = serial, self.cache.session(dialect.version)
             self.send(dialect.pdu(Type.SERIAL_NOTIFY, session, serial.to_bytes(4)))
-            self._quiet_time = self.reactor.callLater(NOTIFY_SECONDS, self._notify)
+            self._notify_pause = self.reactor.callLater(NOTIFY_SECONDS, self._notify)
 
-    def _allow(self, seconds: float, complaint: str) -> None:
+    def _set_deadline(self, seconds: float, complaint: str) -> None:
+        """End the connection with `complaint` after `seconds`, in place of the last deadline."""
         _cancel(self._deadline)
         self._deadline = self.reactor.callLater(seconds, self.end, Error.TRANSPORT_ERROR, complaint)
 
     def send_away(self, code: Error, why: str) -> None:
-        """Just hang up, unless told otherwise: most routers drop all VRPs on these new codes."""
-        self._is_on_trial = False
+        """Close the connection because the cache restarts or shuts down.
+
+        The error code is sent only with `announce_restart`, since most routers drop all VRPs when
+        they get one of these new codes.
+        """
+        self._may_reject_aspas = False
         if self.settings.announce_restart:
             self.end(code, why)
         elif self.is_open:
@@ -235,6 +266,10 @@ class RouterConnection(GuardedConnection):
             self.close(why)
 
     def end(self, code: Error, why: str, culprit: bytes = b"") -> None:
+        """Send an Error Report, if the router's version has that code, and close the connection.
+
+        `culprit` is the PDU that has caused the error.
+        """
         if not self.is_open:
             return
         is_routine = code in (Error.UNSUPPORTED_PROTOCOL_VERSION, Error.CACHE_RESTART)
@@ -246,14 +281,15 @@ class RouterConnection(GuardedConnection):
         self.close(why)
 
     def on_closed(self, why: str) -> None:
-        self._sending = self._waiting = None
-        if self._is_on_trial:
+        """Stop the timers and leave the cache. Note a router that has hung up just after ASPAs."""
+        self._sending = self._waiting_query = None
+        if self._may_reject_aspas:
             self._aspa_trouble.hung_up(str(self.host), self.reactor.seconds())
         if why.startswith("TLS failed"):
             hint = "; it has to show a certificate" if self.settings.tls_client_ca else ""
             logger.warning("router %s is refused: %s%s", self.name, why, hint)
-        self.cache.observers.discard(self._on_change)
-        for timer in (self._deadline, self._quiet_time, self._next_turn, self._trial):
+        self.cache.observers.discard(self._on_cache_change)
+        for timer in (self._deadline, self._notify_pause, self._next_turn, self._aspa_timer):
             _cancel(timer)
 
 

@@ -1,4 +1,7 @@
-"""Route objects as payloads, each for just its own prefix. None is one that the RPKI rejects."""
+"""Turns route objects into VRPs, each for just its own prefix.
+
+Routes that the RPKI rejects are left out.
+"""
 
 from collections import defaultdict
 
@@ -13,6 +16,8 @@ SHORTEST = {32: 8, 128: 12}
 
 
 class RegistryPayloads:
+    """The VRPs made from the route objects of some sources, updated by what has changed."""
+
     def __init__(self) -> None:
         self.why_none = ""
         self._payloads = Payloads()
@@ -32,29 +37,38 @@ class RegistryPayloads:
         self.why_none = f"it has no route whose integrity is {scope.min_integrity} or better"
         if Integrity.LEGACY not in scope.integrities:
             self.why_none += '; today\'s registries need min_integrity = "legacy"'
-        found: defaultdict[str, list[str]] = defaultdict(list)
+        prefixes: defaultdict[str, list[str]] = defaultdict(list)
         for index in filter(None, indexes):
-            for kind, table in index.prefixes.items():
-                for origin in table if kind[1] in scope.integrities else ():
-                    found[origin].append(present.rpki_filter.passing(index, kind, origin))
-        self._change_to(found)
+            for table, origins in index.prefixes.items():
+                _, integrity = table
+                if integrity not in scope.integrities:
+                    continue
+                for origin in origins:
+                    prefixes[origin].append(present.rpki_filter.passing(index, table, origin))
+        self._change_to(prefixes)
         return self._payloads
 
-    def _change_to(self, found: dict[str, list[str]]) -> None:
-        # By whether it is added, and whether it is IPv6.
-        edits: defaultdict[tuple[bool, bool], list[bytes]] = defaultdict(list)
-        for origin in found.keys() | self._prefixes.keys():
-            before, after = self._prefixes.get(origin, []), found.get(origin, [])
+    def _change_to(self, prefixes: dict[str, list[str]]) -> None:
+        """Update the payloads. Each string in `prefixes` has many, with spaces between."""
+        # Records, by the number of bits in an address.
+        added: dict[int, list[bytes]] = {32: [], 128: []}
+        removed: dict[int, list[bytes]] = {32: [], 128: []}
+        for origin in prefixes.keys() | self._prefixes.keys():
+            before, after = self._prefixes.get(origin, []), prefixes.get(origin, [])
             if before != after:
-                old, new = (set(" ".join(each).split()) for each in (before, after))
+                old = set(" ".join(before).split())
+                new = set(" ".join(after).split())
                 for prefix in old ^ new:
                     span = parse_prefix(prefix)
                     if span.length < SHORTEST[span.bits]:
                         continue
                     record = Vrp(span, span.length, int(origin[2:])).record()
-                    edits[prefix in new, span.bits == 128].append(record)
+                    if prefix in new:
+                        added[span.bits].append(record)
+                    else:
+                        removed[span.bits].append(record)
         self._payloads = Payloads(
-            self._payloads.ipv4.changed(edits[True, False], edits[False, False]),
-            self._payloads.ipv6.changed(edits[True, True], edits[False, True]),
+            self._payloads.ipv4.changed(added[32], removed[32]),
+            self._payloads.ipv6.changed(added[128], removed[128]),
         )
-        self._prefixes = found
+        self._prefixes = prefixes

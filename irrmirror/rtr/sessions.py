@@ -19,7 +19,10 @@ logger = logging.getLogger(__name__)
 
 
 class SessionFile:
-    """An edition is saved before any router sees it, so a serial never stands for two tables."""
+    """The file that holds one cache: a CRC-32, a line of JSON, and the records of the VRPs.
+
+    An edition is saved before any router sees it, so a serial never stands for two tables.
+    """
 
     def __init__(self, state_dir: Path, content: object) -> None:
         self._state_dir = state_dir
@@ -30,10 +33,11 @@ class SessionFile:
         with suppress(OSError, KeyError, TypeError, ValueError):
             data = self._path.read_bytes()
             if data[:4] == crc32(data[4:]).to_bytes(4):
-                return _parsed(data[4:])
+                return _parse_cache(data[4:])
         return Cache(_new_session(self._state_dir))
 
     def save(self, session: int, edition: Edition) -> None:
+        """Store an edition. If that fails, delete the file, so that a restart has a new session."""
         payloads = edition.payloads
         head = {
             "session": session,
@@ -57,7 +61,7 @@ class SessionFile:
                 self._path.unlink()
 
 
-def _parsed(data: bytes) -> Cache:
+def _parse_cache(data: bytes) -> Cache:
     line, _, records = data.partition(b"\n")
     head = json.loads(line)
     payloads = Payloads(
@@ -74,7 +78,7 @@ def _parsed(data: bytes) -> Cache:
 
 
 def _new_session(state_dir: Path) -> int:
-    """Counted on disk, so that no recent Session ID comes back."""
+    """Return a new Session ID. They are counted on disk, so that no recent one comes back."""
     path, last = private_folder(state_dir) / "rtr-session", secrets.randbits(16)
     with suppress(OSError, ValueError):
         last = int(path.read_text())

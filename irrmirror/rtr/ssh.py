@@ -30,16 +30,21 @@ _BYTES_BEFORE_LOGIN = 256 << 10
 
 
 class SshServer(factory.SSHFactory):
-    """Any user name will do; it is the key that counts."""
+    """The SSH side of one listener. A router logs in with its key, under any user name."""
 
     noisy = False
 
     def __init__(self, settings: RtrListener, table: str) -> None:
         assert settings.ssh_host_key and settings.ssh_authorized_keys
-        own = _host_key(settings.ssh_host_key, f"{table}.ssh_host_key")
-        self._admitted = list(_keys(settings.ssh_authorized_keys, f"{table}.ssh_authorized_keys"))
+        host_key = _host_key(settings.ssh_host_key, f"{table}.ssh_host_key")
+        self._admitted = list(
+            _authorized_keys(settings.ssh_authorized_keys, f"{table}.ssh_authorized_keys")
+        )
         self.protocol = _Transport
-        self.privateKeys, self.publicKeys = {own.sshType(): own}, {own.sshType(): own.public()}
+        self.privateKeys, self.publicKeys = (
+            {host_key.sshType(): host_key},
+            {host_key.sshType(): host_key.public()},
+        )
         self.primes = None
         self.services = {b"ssh-userauth": _Login, b"ssh-connection": _Channels}
         self.portal = Portal(self, [checkers.SSHPublicKeyChecker(self)])
@@ -49,18 +54,22 @@ class SshServer(factory.SSHFactory):
         return self._admitted
 
     def admits(self, key: bytes | None) -> bool:
+        """Return whether a public key, in SSH's wire format, is among the authorized ones."""
         return any(admitted.blob() == key for admitted in self._admitted)
 
     def requestAvatar(self, *_: object) -> tuple[Any, avatar.ConchUser, Callable[[], None]]:
         return IConchUser, avatar.ConchUser(), lambda: None
 
     def admit(self, router: RouterConnection) -> "_Transport":
+        """Return the SSH protocol for a new TCP connection, which will carry `router`."""
         protocol: Any = self.buildProtocol(None)
         protocol.router, protocol.closed = router, Deferred()
         return protocol
 
 
 class _Transport(transport.SSHServerTransport):
+    """One SSH connection. Until the subsystem is open, its time and its bytes are limited."""
+
     router: RouterConnection
     closed: Deferred[str]
     ourVersionString = b"SSH-2.0-irrmirror"
@@ -68,7 +77,7 @@ class _Transport(transport.SSHServerTransport):
     supportedMACs = [b"hmac-sha2-512", b"hmac-sha2-256", b"hmac-sha1"]  # noqa: RUF012
     supportedCompressions = [b"none"]  # noqa: RUF012
     has_channel = _is_dropped = False
-    _unproven_bytes = 0
+    _bytes_before_login = 0
 
     def connectionMade(self) -> None:
         super().connectionMade()
@@ -76,8 +85,9 @@ class _Transport(transport.SSHServerTransport):
         self.deadline = self.router.reactor.callLater(self.factory.login_seconds, self.drop, why)
 
     def dataReceived(self, data: bytes) -> None:
-        self._unproven_bytes += len(data) * self.deadline.active()
-        if self._unproven_bytes > _BYTES_BEFORE_LOGIN:
+        if self.deadline.active():
+            self._bytes_before_login += len(data)
+        if self._bytes_before_login > _BYTES_BEFORE_LOGIN:
             self.drop("it sends too much before logging in")
             return
         try:
@@ -86,10 +96,11 @@ class _Transport(transport.SSHServerTransport):
             self.drop("it does not speak SSH")
 
     def sendExtInfo(self, _extensions: object) -> None:
-        """RFC 8308 §3.1. Conch would name only the algorithms of our own key.
+        """Tell the router at once which signature algorithms we accept (RFC 8308 §3.1).
 
-        It would also wait for the router's NEWKEYS, by when libssh, and so BIRD, has given up on
-        an RSA key. Ours has been sent, so the next packet may use the new keys.
+        Conch would name only the algorithms of our own key. It would also wait for the router's
+        NEWKEYS, and by then libssh, which BIRD uses, has given up on an RSA key. Our own NEWKEYS
+        has been sent, so the next packet may use the new keys.
         """
         before = self.currentEncryptions, self._keyExchangeState
         self.currentEncryptions = self.nextEncryptions
@@ -98,6 +109,7 @@ class _Transport(transport.SSHServerTransport):
         self.currentEncryptions, self._keyExchangeState = before
 
     def drop(self, why: str) -> None:
+        """Log why the router is refused, and abort the connection."""
         logger.warning("router %s is refused: %s", self.router.name, why)
         self._is_dropped = True
         self.transport.abortConnection()
@@ -114,14 +126,16 @@ class _Transport(transport.SSHServerTransport):
 
 
 class _Login(userauth.SSHUserAuthServer):
-    _offered = b""
+    """User authentication that notes the key of a login, and logs failed attempts."""
+
+    _offered_key = b""
 
     def auth_publickey(self, packet: bytes) -> Any:
-        self._offered = common.getNS(packet[1:], 2)[1]
+        self._offered_key = common.getNS(packet[1:], 2)[1]
         return super().auth_publickey(packet)
 
     def _cbFinishedAuth(self, result: Any) -> None:
-        self.transport.router.ssh_key = keys.Key.fromString(self._offered).blob()
+        self.transport.router.ssh_key = keys.Key.fromString(self._offered_key).blob()
         super()._cbFinishedAuth(result)
 
     def _ebBadAuth(self, reason: Any) -> Any:
@@ -135,6 +149,8 @@ class _Login(userauth.SSHUserAuthServer):
 
 
 class _Channels(connection.SSHConnection):
+    """The connection layer of SSH, which here allows one session channel and no other."""
+
     def ssh_CHANNEL_OPEN(self, packet: bytes) -> None:
         kind, rest = common.getNS(packet)
         is_usable = kind == b"session" and int.from_bytes(rest[8:12]) >= _SMALLEST_PACKET
@@ -149,7 +165,10 @@ class _Channels(connection.SSHConnection):
 
 
 class _Subsystem(channel.SSHChannel):
-    """To the router's connection, it is a transport. It pauses when SSH or TCP is full."""
+    """The channel that carries RTR, and acts as the transport of a `RouterConnection`.
+
+    It pauses that connection while the SSH window or the TCP buffer is full.
+    """
 
     name = b"session"
     _router: RouterConnection | None = None
@@ -160,6 +179,7 @@ class _Subsystem(channel.SSHChannel):
         return self.conn.transport.transport
 
     def requestReceived(self, kind: bytes, data: bytes) -> bool:
+        """Start the subsystem `rpki-rtr`, once. Refuse any other request."""
         if self._router or (kind, data) != (b"subsystem", common.NS(b"rpki-rtr")):
             return False
         self.conn.transport.deadline.cancel()
@@ -191,24 +211,24 @@ class _Subsystem(channel.SSHChannel):
 
     def pauseProducing(self) -> None:
         self._tcp_is_full = True
-        self._pass_on_pressure()
+        self._pause_or_resume_router()
 
     def resumeProducing(self) -> None:
         self._tcp_is_full = False
-        self._pass_on_pressure()
+        self._pause_or_resume_router()
 
     def stopProducing(self) -> None:
         """The connection is lost, which the SSH transport deals with."""
 
     def write(self, data: bytes) -> None:
         super().write(data)
-        self._pass_on_pressure()
+        self._pause_or_resume_router()
 
     def addWindowBytes(self, count: int) -> None:
         super().addWindowBytes(count)
-        self._pass_on_pressure()
+        self._pause_or_resume_router()
 
-    def _pass_on_pressure(self) -> None:
+    def _pause_or_resume_router(self) -> None:
         if self._router and (self._tcp_is_full or self.buf):
             self._router.pauseProducing()
         elif self._router:
@@ -223,28 +243,33 @@ def _read(path: Path, setting: str) -> bytes:
 
 
 def _host_key(path: Path, setting: str) -> keys.Key:
+    """Read the host key. If its file does not exist, first make a new key pair."""
     if not path.exists():
-        made = keys.Key(ec.generate_private_key(ec.SECP256R1()))
+        new_key = keys.Key(ec.generate_private_key(ec.SECP256R1()))
         with replacing(path.with_name(f"{path.name}.pub")) as file:
-            file.write(made.public().toString("openssh") + b"\n")
+            file.write(new_key.public().toString("openssh") + b"\n")
         with replacing(path) as file:
-            file.write(made.toString("openssh", subtype="v1"))
-    key = _parsed(_read(path, setting).strip())
+            file.write(new_key.toString("openssh", subtype="v1"))
+    key = _parse_key(_read(path, setting).strip())
     if key is None or key.isPublic():
         raise UsageError(f"{setting}: {path} holds no unencrypted private key of OpenSSH")
     return key
 
 
-def _keys(path: Path, setting: str) -> Iterator[keys.Key]:
-    """Options before a key are refused, since they would not be enforced."""
+def _authorized_keys(path: Path, setting: str) -> Iterator[keys.Key]:
+    """Yield the public keys in an authorized_keys file.
+
+    Options before a key are refused, since they would not be enforced.
+    """
     for number, line in enumerate(map(bytes.strip, _read(path, setting).splitlines()), 1):
         if line and not line.startswith(b"#"):
-            if (key := _parsed(b" ".join(line.split()[:2]))) is None or not key.isPublic():
+            key = _parse_key(b" ".join(line.split()[:2]))  # without its comment
+            if key is None or not key.isPublic():
                 raise UsageError(f"{setting}: line {number} of {path} does not begin with a key")
             yield key
 
 
-def _parsed(text: bytes) -> keys.Key | None:
+def _parse_key(text: bytes) -> keys.Key | None:
     try:
         return keys.Key.fromString(text)
     except Exception:  # Conch has no one error for this
