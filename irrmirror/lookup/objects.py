@@ -37,6 +37,12 @@ def _too_many() -> QueryError:
 
 
 class Finder:
+    """Searches for whole objects of some classes, within one query's scope.
+
+    Objects come in the order of the selected sources, and ROAs after them. Making a finder raises
+    if the sources are not ready.
+    """
+
     def __init__(self, catalog: Catalog, scope: Scope, classes: Collection[str] = CLASSES) -> None:
         catalog.require_ready(scope)
         self._database = catalog.database
@@ -48,14 +54,14 @@ class Finder:
         self._roas = self._rpki_filter.roas if self._rpki_filter and scope.has_roas else NO_ROAS
 
     def rpki_state(self, version: Version) -> State | None:
-        """None where the RPKI has no say."""
+        """Return a route's validation state, or None where the RPKI does not apply."""
         if not self._rpki_filter or version.id.class_name not in ROUTES:
             return None
         is_roa = version.source not in self._scope.sources
         return None if is_roa else self._rpki_filter.state(version.source, version.id.key)
 
     def anything(self, term: str) -> list[Version]:
-        """What covers an AS number or addresses, or else what has this key."""
+        """Return the objects that cover an AS number or addresses, or else those with this key."""
         with suppress(QueryError):
             number = parse_origin(term)
             return self._covering(("as-block", "aut-num"), Span(32, number, number))
@@ -65,34 +71,42 @@ class Finder:
         return self.by_key(term)
 
     def by_key(self, key: str) -> list[Version]:
+        """Return the objects with this key, of every class in which it is a valid key."""
         ids, roas = set(), []
         for class_name in self._classes:
             with suppress(RpslError):
                 canonical, span = parse_key(class_name, key)
                 ids.add(ObjectId(class_name, canonical))
                 if span and class_name in ROUTES:
-                    roas += [
-                        each for each in self._pseudo(self._roas.covering(span)) if each.id in ids
-                    ]
-        found = self._search(search.by_key, self._classes, ids)
-        return self._in_order(found + self._private(ids)) + roas
+                    covering = self._roa_objects(self._roas.covering(span))
+                    roas += [roa for roa in covering if roa.id in ids]
+        public = self._search(search.by_key, self._classes, ids)
+        return self._visible_in_order(public + self._private_versions(ids)) + roas
 
     def routes(self, span: Span, how: str) -> list[Version]:
-        """`how` is a flag: x the same, l the next less specific, L all such, M more specific."""
-        classes = _ADDRESS_CLASSES[span.bits][1:]
+        """Return the routes that match a prefix in the way that the whois flag `how` says.
+
+        `x` is the same prefix, `l` the next less specific, `L` the same and all less specifics,
+        and `M` all more specifics.
+        """
+        classes = _ADDRESS_CLASSES[span.bits][1:]  # route or route6
         if how == "x":
-            roas = self._pseudo(e for e in self._roas.covering(span) if e.vrp.span == span)
+            roas = self._roa_objects(
+                roa for roa in self._roas.covering(span) if roa.vrp.span == span
+            )
             return self._search(search.in_blocks, classes, [span.block]) + roas
         if how == "M":
-            found = self._search(search.in_block_of, classes, span)
-            return [v for v in found + self._pseudo(self._roas.within(span)) if v.span != span]
-        found = self._covering(classes, span)
+            routes = self._search(search.in_block_of, classes, span)
+            roas = self._roa_objects(self._roas.within(span))
+            return [route for route in routes + roas if route.span != span]
+        routes = self._covering(classes, span)
         if how == "L":
-            return found
-        nearest = min((each.span.size for each in found if each.span != span), default=0)
-        return [each for each in found if each.span.size == nearest]
+            return routes
+        nearest = min((route.span.size for route in routes if route.span != span), default=0)
+        return [route for route in routes if route.span.size == nearest]
 
     def referring(self, attribute: str, name: str) -> list[Version]:
+        """Return the objects whose `attribute` lists `name`: an inverse search."""
         if attribute.lower() not in INDEXED:
             raise QueryError(
                 f"Inverse attribute search not supported for {quoted(attribute)}, only supported "
@@ -102,17 +116,22 @@ class Finder:
             return []
         if attribute.lower() == "origin" and is_as_number(name):
             name = f"AS{int(name[2:])}"
-        found = self._search(search.referring, CLASSES, reference(attribute.lower(), name.upper()))
+        versions = self._search(
+            search.referring, CLASSES, reference(attribute.lower(), name.upper())
+        )
         if attribute.lower() == "origin":
             with suppress(RpslError):
                 asn = parse_as_number(name)
-                found += self._pseudo(
-                    e for bits in (32, 128) for e in self._roas.of_origin(bits, asn)
+                versions += self._roa_objects(
+                    roa for bits in (32, 128) for roa in self._roas.of_origin(bits, asn)
                 )
-        return found
+        return versions
 
     def referral(self, class_name: str) -> str | None:
-        """Where to ask for an object that a repository keeps to itself (RFC 2769 appendix D)."""
+        """Say where to ask for objects that a repository keeps to itself, if a selected one does.
+
+        See RFC 2769 appendix D.
+        """
         for state in self._states:
             source = self._scope.settings.sources[state.name]
             is_mirrored = not (source.is_ordinary or source.authoritative)
@@ -123,60 +142,75 @@ class Finder:
         return None
 
     def _covering(self, classes: Sequence[str], span: Span) -> list[Version]:
-        found = self._search(search.in_blocks, classes, list(span.covering_blocks()))
-        roas = self._pseudo(self._roas.covering(span)) if set(classes) & set(ROUTES) else []
-        return [each for each in found if each.span.covers(span)] + roas
+        candidates = self._search(search.in_blocks, classes, list(span.covering_blocks()))
+        roas = self._roa_objects(self._roas.covering(span)) if set(classes) & set(ROUTES) else []
+        return [version for version in candidates if version.span.covers(span)] + roas
 
-    def _pseudo(self, roas: Iterable[Roa]) -> list[Version]:
-        """Last of all, wherever the pseudo-source stands among those selected."""
+    def _roa_objects(self, roas: Iterable[Roa]) -> list[Version]:
+        """Return ROAs as route objects of the pseudo-source.
+
+        They go last in an answer, wherever the pseudo-source stands among the selected sources.
+        """
         if self._roas is NO_ROAS:
             return []
-        if len(found := as_objects(roas)) > search.MAX_OBJECTS:
+        routes = as_objects(roas)
+        if len(routes) > search.MAX_OBJECTS:
             raise _too_many()
-        return sorted((v for v in found if v.id.class_name in self._classes), key=attrgetter("id"))
+        return sorted(
+            (route for route in routes if route.id.class_name in self._classes),
+            key=attrgetter("id"),
+        )
 
     def _search(
         self, method: Callable[..., list[search.Found]], classes: Collection[str], what: Any
     ) -> list[Version]:
-        pinned, names = self._scope.pinned, {each.id: each.name for each in self._states}
-        positions = {each.id: pinned.get(each.name, MAX_SEQUENCE) for each in self._states}
+        """Run one of the searches in `store.search`, and return what the query may see of it."""
+        pinned = self._scope.pinned
+        names = {state.id: state.name for state in self._states}
+        positions = {state.id: pinned.get(state.name, MAX_SEQUENCE) for state in self._states}
         try:
-            wanted = [each for each in classes if each in self._classes]
+            wanted = [class_name for class_name in classes if class_name in self._classes]
             rows = method(self._database, positions, wanted, what)
         except search.TooManyError:
             raise _too_many() from None
-        return self._in_order(
-            [
-                Version(names[source], ObjectId(name, key), RpslObject(text), at, Integrity(level))
-                for source, name, key, at, level, text in rows
-                if name not in self._kept_apart(names[source])
-                and not self._hides(names[source], name, key)
-            ]
-        )
+        versions = []
+        for source_id, class_name, key, sequence, integrity, text in rows:
+            source = names[source_id]
+            if class_name in self._private_classes(source):
+                continue
+            if self._is_hidden_by_rpki(source, class_name, key):
+                continue
+            object_id, obj = ObjectId(class_name, key), RpslObject(text)
+            versions.append(Version(source, object_id, obj, sequence, Integrity(integrity)))
+        return self._visible_in_order(versions)
 
-    def _hides(self, source: str, class_name: str, key: str) -> bool:
-        rpki_filter = (
-            self._rpki_filter if class_name in ROUTES and not self._scope.shows_invalid else None
-        )
-        return rpki_filter is not None and rpki_filter.state(source, key) == "invalid"
+    def _is_hidden_by_rpki(self, source: str, class_name: str, key: str) -> bool:
+        if self._rpki_filter is None or class_name not in ROUTES or self._scope.shows_invalid:
+            return False
+        return self._rpki_filter.state(source, key) == "invalid"
 
-    def _kept_apart(self, name: str) -> Collection[str]:
-        """A repository's private objects are outside its log, and are found only by key."""
+    def _private_classes(self, name: str) -> Collection[str]:
+        """Return the classes that a repository of ours keeps out of its log.
+
+        Their objects are found only by key.
+        """
         source = self._scope.settings.sources[name]
         return source.private_classes if source.authoritative else ()
 
-    def _private(self, ids: Collection[ObjectId]) -> list[Version]:
-        found: list[Version] = []
+    def _private_versions(self, ids: Collection[ObjectId]) -> list[Version]:
+        versions: list[Version] = []
         for state in self._states:
-            classes = self._kept_apart(state.name)
-            wanted = [each for each in ids if each.class_name in classes]
+            classes = self._private_classes(state.name)
+            wanted = [object_id for object_id in ids if object_id.class_name in classes]
             if wanted and state.name not in self._scope.pinned:
                 with self._database.reading() as connection:
                     private = PrivateObjects(connection, state, classes)
                     view = StoredView(connection, state, state.sequence)
-                    found += filter(None, [private.get(each, view) for each in wanted])
-        return found
+                    versions += filter(None, [private.get(object_id, view) for object_id in wanted])
+        return versions
 
-    def _in_order(self, found: list[Version]) -> list[Version]:
-        visible = (each for each in found if each.integrity in self._scope.integrities)
-        return sorted(visible, key=lambda each: (self._scope.sources.index(each.source), each.id))
+    def _visible_in_order(self, versions: list[Version]) -> list[Version]:
+        visible = (version for version in versions if version.integrity in self._scope.integrities)
+        return sorted(
+            visible, key=lambda version: (self._scope.sources.index(version.source), version.id)
+        )

@@ -1,11 +1,11 @@
-"""Look-ups and set expansion, now or in the past.
+"""What all queries build on: the sources in memory, now or in the past.
 
-A `scope` says which sources a query sees, as of when, and from which integrity up. Filters come
-from each source's `index` in memory, which the `catalog` keeps in step with the log: `expansion`
-walks the sets, whose `members` carry range operators, `filters` says why a prefix is in, and
-`blame` since when. Whole `objects` and their `history` come from the store. The `screen` hides
-what the RPKI calls invalid, and `joining` says which sources a query has to wait for.
+A `scope` says which sources a query sees, as of when, and from which integrity up. Each source has
+an `index` in memory, with its routes and the `members` of its sets. The `catalog` keeps the indexes
+in step with the log. The `rpki_filter` hides the routes that the RPKI calls invalid, and
+`late_sources` says which sources a query has to wait for. `terms` reads the prefixes and AS numbers
+in a query, and `errors` has the reasons for giving no answer.
 
-The `dialect` is IRRd's, with its `irrd_commands`, `ripe_flags` and `replies`. All of this blocks;
-`live` is the reactor's way in.
+Work on the catalog may block, so the reactor goes through the `service`, which runs it on threads.
+The answers themselves are made by `irrmirror.filters` and `irrmirror.lookup`.
 """

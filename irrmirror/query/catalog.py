@@ -15,7 +15,7 @@ from irrmirror.rpki.origin_validation import NO_ROAS, Roas
 from irrmirror.rpsl.times import format_iso
 from irrmirror.settings import PSEUDO_SOURCE, Settings
 from irrmirror.sources.by_source import BySource
-from irrmirror.store import log, snapshots, sources
+from irrmirror.store import Connection, log, snapshots, sources
 from irrmirror.store.database import Database
 from irrmirror.store.sources import SourceState
 
@@ -24,21 +24,29 @@ _PAST_INDEXES = 3  # kept for each source
 
 @dataclass(frozen=True, slots=True)
 class Present:
+    """The state and the index of every source, as one refresh of the catalog saw them."""
+
     states: BySource[SourceState]
     indexes: dict[str, SourceIndex]
     rpki_filter: RpkiFilter | None = None  # if the RPKI is configured
-    has_had_roas: bool = False
+    has_had_roas: bool = False  # they may have expired since
     awaits_roas: bool = False
-    late: frozenset[str] = frozenset()
+    late: frozenset[str] = frozenset()  # see `late_sources`
     abandoned: frozenset[str] = frozenset()  # added and removed again, and never loaded
 
     def rpki_filter_for(self, scope: Scope) -> RpkiFilter | None:
-        """The RPKI's past is not kept, so it has no say in that of the registries."""
+        """Return the RPKI filter that applies to a query, if any.
+
+        None applies to a query about the past, because past ROAs are not kept.
+        """
         return None if scope.pinned else self.rpki_filter
 
 
 class Catalog:
-    """All that it does may block, except where the present is indexed and nothing is pinned."""
+    """Holds the indexes, and tells whether they can answer a query.
+
+    Any method may block, except where the present is indexed and the scope is not pinned.
+    """
 
     def __init__(self, database: Database, settings: Settings) -> None:
         self.database = database
@@ -46,52 +54,71 @@ class Catalog:
         self.roas: Roas | None = None  # for the next refresh to take up
         self.awaits_roas = False  # while a node first looks for them
         self.present = Present(BySource({}), {})
-        self._past: defaultdict[str, list[SourceIndex]] = defaultdict(list)  # the last used last
-        self._building = threading.Lock()
+        # For each source, its indexes of past moments. The most recently used comes last.
+        self._past: defaultdict[str, list[SourceIndex]] = defaultdict(list)
+        self._past_lock = threading.Lock()
 
     def refresh(self, indexing: bool = True) -> None:
-        """Without `indexing`, a source is indexed only when a query needs it."""
+        """Bring `present` up to date with the database and with `roas`.
+
+        Without `indexing`, a source is indexed only when a query needs it.
+        """
         settings = self.settings  # a reload may replace them meanwhile
         with self.database.reading() as connection:
             sources.hold_still(connection)
-            stored, old = sources.read_all(connection), self.present.indexes
+            stored, old_indexes = sources.read_all(connection), self.present.indexes
             states = {name: stored.get(name) or SourceState(name) for name in settings.sources}
             indexes = {
-                name: index_at(connection, state, state.sequence, old.get(name))
+                name: index_at(connection, state, state.sequence, old_indexes.get(name))
                 for name, state in states.items()
                 if indexing
             }
-            awaits, roas, rpki_filter = self.awaits_roas, self.roas, None
-            if settings.rpki:
-                excluded = {n for n, each in settings.sources.items() if each.rpki_excluded}
-                last = self.present.rpki_filter
-                rpki_filter = (
-                    last.followed_by(roas or NO_ROAS, excluded, connection)
-                    if last
-                    else RpkiFilter(roas or NO_ROAS, excluded)
-                )
+            awaits_roas, roas = self.awaits_roas, self.roas
+            rpki_filter = self._next_rpki_filter(connection, settings, roas or NO_ROAS)
         late = late_sources.late_sources(settings, states)
         before = self.present
-        unloaded = {n for n, s in before.states.items() if n in before.late and not s.started}
-        abandoned = before.abandoned.union(unloaded).difference(states)
+        unloaded = {
+            name
+            for name, state in before.states.items()
+            if name in before.late and not state.started
+        }
         self.present = Present(
-            BySource(states, before.states),
-            indexes,
-            rpki_filter,
-            bool(roas),
-            awaits,
-            late,
-            abandoned,
+            states=BySource(states, before.states),
+            indexes=indexes,
+            rpki_filter=rpki_filter,
+            has_had_roas=bool(roas),
+            awaits_roas=awaits_roas,
+            late=late,
+            abandoned=before.abandoned.union(unloaded).difference(states),
         )
 
+    def _next_rpki_filter(
+        self, connection: Connection, settings: Settings, roas: Roas
+    ) -> RpkiFilter | None:
+        if not settings.rpki:
+            return None
+        excluded = {name for name, source in settings.sources.items() if source.rpki_excluded}
+        if previous := self.present.rpki_filter:
+            return previous.followed_by(roas, excluded, connection)
+        return RpkiFilter(roas, excluded)
+
     def without_abandoned(self, scope: Scope) -> Scope:
-        """Let a session go on after a source that had no part in its answers has been removed."""
+        """Return the scope without the sources that were removed before they were ever loaded.
+
+        They had no part in a session's answers, so the session can go on without them.
+        """
         abandoned = self.present.abandoned.difference(self.settings.sources)
         if not scope.is_usual or abandoned.isdisjoint(scope.selected):
             return scope
-        return replace(scope, selected=tuple(n for n in scope.selected if n not in abandoned))
+        return replace(
+            scope, selected=tuple(name for name in scope.selected if name not in abandoned)
+        )
 
     def pinned(self, scope: Scope, pin: str | datetime | dict[str, int]) -> Scope:
+        """Return the scope as of a moment in the past. Raise if we do not know that moment.
+
+        `pin` is a time, sequence numbers by source, or text for `parse_pin`.
+        """
         wanted = parse_pin(pin, scope) if isinstance(pin, str) else pin
         with self.database.reading() as connection:
             states = {name: sources.read(connection, name) for name in scope.settings.sources}
@@ -104,66 +131,64 @@ class Catalog:
                 return replace(scope, pinned=wanted)
             if wanted > datetime.now(UTC):
                 raise QueryError(f"{format_iso(wanted)} is yet to come")
-            found = {n: log.sequence_at(connection, s.id, wanted) for n, s in states.items()}
+            sequences = {
+                name: log.sequence_at(connection, state.id, wanted)
+                for name, state in states.items()
+            }
         for name in scope.sources:
-            if (found[name] or 0) < states[name].pruned:
+            if (sequences[name] or 0) < states[name].pruned:
                 raise QueryError(f"the history of {name} at {format_iso(wanted)} is pruned")
-        if all(found[name] is None for name in scope.sources):
+        if all(sequences[name] is None for name in scope.sources):
             raise QueryError(f"our history of these sources begins after {format_iso(wanted)}")
-        return replace(scope, pinned={n: BEFORE_ALL if s is None else s for n, s in found.items()})
+        return replace(scope, pinned=_as_pins(sequences))
 
     def pinned_or_earliest(self, scope: Scope, moment: datetime) -> tuple[Scope, bool]:
-        """Pin to a moment, or if history begins later, to its beginning; then also return True."""
+        """Return the scope as of `moment`, and False.
+
+        If our history begins later than that, return the scope as of its beginning, and True.
+        """
         with self.database.reading() as connection:
             states = [sources.read(connection, name) for name in scope.settings.sources]
-            found = {s.name: log.sequence_at(connection, s.id, moment) for s in states}
-            earliest = {s.name: snapshots.earliest(connection, s) for s in states if s.started}
-        is_too_young = all(found[name] is None for name in scope.sources)
+            sequences = {
+                state.name: log.sequence_at(connection, state.id, moment) for state in states
+            }
+            earliest = {
+                state.name: snapshots.earliest(connection, state)
+                for state in states
+                if state.started
+            }
+        is_before_all = all(sequences[name] is None for name in scope.sources)
         too_early = {
             state.name: earliest[state.name]
             for state in states
             if state.started
             and (
-                (is_too_young and found[state.name] is None)
-                or (found[state.name] or 0) < state.pruned
+                (is_before_all and sequences[state.name] is None)
+                or (sequences[state.name] or 0) < state.pruned
             )
         }
         if too_early.keys().isdisjoint(scope.sources):
             return self.pinned(scope, moment), False
-        pinned = {name: BEFORE_ALL if at is None else at for name, at in found.items()}
-        return replace(scope, pinned=pinned | too_early), True
+        return replace(scope, pinned=_as_pins(sequences) | too_early), True
 
     def require_ready(self, scope: Scope) -> None:
         """Raise unless an answer would have all that the query asks for."""
-        states = (present := self.present).states
-        if gone := [name for name in scope.sources if name not in states]:
-            will_pass = gone[0] in self.settings.sources or gone[0] in present.abandoned
-            error = NotReadyError if will_pass else NeverLoadedError
+        present = self.present
+        if gone := [name for name in scope.sources if name not in present.states]:
+            is_temporary = gone[0] in self.settings.sources or gone[0] in present.abandoned
+            error = NotReadyError if is_temporary else NeverLoadedError
             raise error(f"{gone[0]} is no longer a source")
         if rpki_filter := present.rpki_filter_for(scope):
-            is_late = PSEUDO_SOURCE in present.late
-            is_needed = scope.has_roas and not (is_late and scope.is_usual and scope.sources)
-            if (present.awaits_roas and not is_late) or (is_needed and not present.has_had_roas):
-                raise NotReadyError(f"{PSEUDO_SOURCE} is not loaded yet")
-            if not scope.sources:
+            _require_roas_loaded(present, scope)
+            if not scope.sources:  # only the pseudo-source is selected
                 if not rpki_filter.roas.payloads.vrps:
                     raise NotReadyError(f"{PSEUDO_SOURCE} has expired")
                 return
-        if not scope.sources:
-            raise NotReadyError("a source is not loaded yet")
-        if awaited := late_sources.awaited(scope, states, present.late):
-            is_coming = any(scope.settings.sources[name].has_upstream for name in awaited)
-            is_lasting = not is_coming and len(awaited) < len(scope.sources)
-            error = NeverLoadedError if is_lasting else NotReadyError
-            raise error(f"{', '.join(awaited)} is not loaded yet")
-        for name in scope.pinned.keys() & scope.sources:
-            if states[name].pruned and scope.pinned[name] < states[name].pruned:
-                raise NotReadyError(f"the history of {name} at that moment is pruned")
-        if all(scope.pinned.get(name) == BEFORE_ALL for name in scope.sources):
-            raise QueryError("our history of these sources begins later")
+        _require_sources_loaded(present, scope)
+        _require_history_kept(present, scope)
 
     def as_listed(self, scope: Scope) -> list[str]:
-        """Return the selected names, less those that are answered without.
+        """Return the selected names, without the unloaded sources that answers do not wait for.
 
         bgpq4 asks for this list, and then selects it by name.
         """
@@ -181,21 +206,62 @@ class Catalog:
         return [name for name in dict.fromkeys(listed) if name not in absent]
 
     def index(self, present: Present, name: str, sequence: int | None) -> SourceIndex:
+        """Return a source's index at `sequence`, or at the present if that is None.
+
+        An index that is not at hand is built, and the last few of those are kept.
+        """
         current = present.indexes.get(name)
         if current and sequence in (None, current.sequence):
             return current
         state = present.states[name]
-        sequence = state.sequence if sequence is None else sequence
+        if sequence is None:
+            sequence = state.sequence
         if sequence < state.pruned and state.pruned:
             raise NotReadyError(f"the history of {name} at {sequence} is pruned")
-        with self._building:
-            kept, key = self._past[name], (lineage_of(state), sequence)
-            index = next((each for each in kept if (each.lineage, each.sequence) == key), None)
+        with self._past_lock:
+            kept, lineage = self._past[name], lineage_of(state)
+            matching = (
+                past for past in kept if (past.lineage, past.sequence) == (lineage, sequence)
+            )
+            index = next(matching, None)
             if index is None:
                 with self.database.reading() as connection:
                     sources.hold_still(connection)
-                    if lineage_of(sources.read(connection, name)) != key[0]:
+                    if lineage_of(sources.read(connection, name)) != lineage:
                         raise NotReadyError(f"{name} is being replaced")
                     index = index_at(connection, state, sequence, current or next(iter(kept), None))
-            kept[:] = [*(each for each in kept if each is not index), index][-_PAST_INDEXES:]
+            others = [past for past in kept if past is not index]
+            kept[:] = [*others, index][-_PAST_INDEXES:]
         return index
+
+
+def _as_pins(sequences: dict[str, int | None]) -> dict[str, int]:
+    """Put BEFORE_ALL in place of None, which stands for a source that had not started."""
+    return {name: BEFORE_ALL if at is None else at for name, at in sequences.items()}
+
+
+def _require_roas_loaded(present: Present, scope: Scope) -> None:
+    is_late = PSEUDO_SOURCE in present.late
+    # A default query does without ROAs that were configured late, if it has other sources.
+    is_needed = scope.has_roas and not (is_late and scope.is_usual and scope.sources)
+    if (present.awaits_roas and not is_late) or (is_needed and not present.has_had_roas):
+        raise NotReadyError(f"{PSEUDO_SOURCE} is not loaded yet")
+
+
+def _require_sources_loaded(present: Present, scope: Scope) -> None:
+    if not scope.sources:
+        raise NotReadyError("a source is not loaded yet")
+    if awaited := late_sources.awaited(scope, present.states, present.late):
+        has_upstream = any(scope.settings.sources[name].has_upstream for name in awaited)
+        is_permanent = not has_upstream and len(awaited) < len(scope.sources)
+        error = NeverLoadedError if is_permanent else NotReadyError
+        raise error(f"{', '.join(awaited)} is not loaded yet")
+
+
+def _require_history_kept(present: Present, scope: Scope) -> None:
+    for name in scope.pinned.keys() & scope.sources:
+        pruned = present.states[name].pruned
+        if pruned and scope.pinned[name] < pruned:
+            raise NotReadyError(f"the history of {name} at that moment is pruned")
+    if all(scope.pinned.get(name) == BEFORE_ALL for name in scope.sources):
+        raise QueryError("our history of these sources begins later")

@@ -1,3 +1,5 @@
+"""The reasons why a query gets no answer."""
+
 from irrmirror.errors import IrrmirrorError
 
 
@@ -6,12 +8,12 @@ class QueryError(IrrmirrorError):
 
 
 class NotReadyError(IrrmirrorError):
-    """Any answer would be short of data, and could empty somebody's filter."""
+    """Data that the query needs is not there. An answer could empty somebody's filter."""
 
 
 class NeverLoadedError(NotReadyError):
-    """A source is named that is gone, or that nothing is fetched for. Waiting would not help."""
+    """The query names a source that is gone, or that has no upstream. Waiting would not help."""
 
 
 class NotFoundError(QueryError):
-    pass
+    """The query names something that does not exist."""

@@ -16,32 +16,40 @@ from irrmirror.store.sources import SourceState
 _FILE = "joining.json"
 
 
-class _Memory(NamedTuple):
+class _SourceNames(NamedTuple):
+    """The content of the file: all sources in the last settings, and the late ones among them."""
+
     known: list[str]
     late: list[str]
 
 
 def late_sources(settings: Settings, states: Mapping[str, SourceState]) -> frozenset[str]:
-    """Return those that need not be waited for. The RPKI's pseudo-source can be among them."""
-    known, late = _recall(settings)
+    """Return the sources that need not be waited for. The RPKI's pseudo-source can be one."""
+    known, late = _read_file(settings)
     new = set(settings.source_names) - set(known)
     earlier = [name for name in Scope.of(settings).sources if name in known and name not in late]
-    is_answering = any(states[name].started for name in settings.sources if name in known) and all(
+    has_data = any(states[name].started for name in settings.sources if name in known)
+    is_answering = has_data and all(
         states[name].started or not settings.sources[name].has_upstream for name in earlier
     )
-    return frozenset([*late, *(new if is_answering else ())])
+    if is_answering:
+        return frozenset([*late, *new])
+    return frozenset(late)
 
 
 def remember(settings: Settings, states: Mapping[str, SourceState], has_roas: bool) -> None:
-    """Call it whenever a node takes up settings."""
+    """Write down which sources are known, and which are still late.
+
+    Call it whenever a node takes up settings.
+    """
     loaded = {name for name in settings.sources if states[name].started}
     if has_roas:
         loaded.add(PSEUDO_SOURCE)
     late = late_sources(settings, states).intersection(settings.source_names) - loaded
-    memory = _Memory(settings.source_names, sorted(late))
-    if memory != _recall(settings):
+    names = _SourceNames(settings.source_names, sorted(late))
+    if names != _read_file(settings):
         with replacing(private_folder(settings.node.state_dir) / _FILE) as file:
-            file.write(json.dumps(memory._asdict()).encode())
+            file.write(json.dumps(names._asdict()).encode())
 
 
 def awaited(scope: Scope, states: Mapping[str, SourceState], late: frozenset[str]) -> list[str]:
@@ -53,8 +61,8 @@ def awaited(scope: Scope, states: Mapping[str, SourceState], late: frozenset[str
     return [name for name in empty if sources[name].has_upstream and name not in late]
 
 
-def _recall(settings: Settings) -> _Memory:
+def _read_file(settings: Settings) -> _SourceNames:
     try:
-        return _Memory(**json.loads((settings.node.state_dir / _FILE).read_bytes()))
+        return _SourceNames(**json.loads((settings.node.state_dir / _FILE).read_bytes()))
     except (OSError, TypeError, ValueError):
-        return _Memory([], [])
+        return _SourceNames([], [])

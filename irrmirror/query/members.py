@@ -31,7 +31,7 @@ class Operator(NamedTuple):
     ceiling: int
 
     def over(self, inner: "Operator") -> "Operator | None":
-        """None if nothing can be left."""
+        """Combine two operators, `inner` first. Return None if no prefix can pass both."""
         limit = min(inner.limit, self.limit - inner.shift)
         if inner.floor > self.limit or limit < 0:
             return None
@@ -39,7 +39,10 @@ class Operator(NamedTuple):
         return Operator(floor, self.shift + inner.shift, limit, self.ceiling)
 
     def apply(self, member: str) -> str | None:
-        """To a prefix, which may have an operator of its own."""
+        """Return the range that results for a prefix, or None if it is empty.
+
+        The prefix may have an operator of its own.
+        """
         span, start, _ = parse_prefix_range(member)
         shortest, longest = max(self.floor, start + self.shift), min(self.ceiling, span.bits)
         if start > self.limit or shortest > longest:
@@ -72,6 +75,8 @@ def for_bgpq(prefix_range: str, longest_by_bits: Mapping[int, int] | None) -> st
 
 
 class Member(NamedTuple):
+    """One item in a set's `members` or `mp-members`."""
+
     kind: Literal["as", "set", "prefix"]
     name: str  # a prefix keeps its operator here
     operator: Operator | None = None
@@ -82,10 +87,12 @@ class Member(NamedTuple):
 
 
 class SetEntry(NamedTuple):
+    """An as-set or route-set, as the index holds it."""
+
     integrity: Integrity
-    as_numbers: tuple[str, ...]  # apart, since there are very many
+    as_numbers: tuple[str, ...]  # kept apart from the others, since there are very many
     others: tuple[Member, ...]
-    by_reference: frozenset[str]
+    by_reference: frozenset[str]  # the maintainers in `mbrs-by-ref`
     unreadable: tuple[str, ...] = ()
 
     @property
@@ -94,10 +101,10 @@ class SetEntry(NamedTuple):
 
 
 def read_set(obj: RpslObject, integrity: Integrity) -> SetEntry:
-    """A member that cannot be read is left out, and the others count."""
+    """Return a set's index entry. A member that cannot be read is left out; the others count."""
     as_numbers, others, unreadable = [], [], []
     for item in dict.fromkeys(obj.items("members") + obj.items("mp-members")):
-        member = _member(upper(item))
+        member = _parse_member(upper(item))
         if member and member.kind == "as" and not member.operator:
             as_numbers.append(member.name)
         elif member:
@@ -111,7 +118,7 @@ def read_set(obj: RpslObject, integrity: Integrity) -> SetEntry:
 _NOBODY: frozenset[str] = frozenset()
 
 
-def _member(text: str) -> Member | None:
+def _parse_member(text: str) -> Member | None:
     name, caret, lengths = text.partition("^")
     if _BARE_ADDRESS.fullmatch(name):  # not RPSL, but real sets have them, and IRRd takes them
         name += "/128" if ":" in name else "/32"
@@ -124,18 +131,21 @@ def _member(text: str) -> Member | None:
     if (caret and not operator) or not _NAME.fullmatch(name):
         return None
     if number := _AS_NUMBER.fullmatch(name):
-        fits = int(number[1]) < 1 << 32
-        return (
-            Member("as", intern(f"AS{int(number[1])}"), operator, caret + lengths) if fits else None
-        )
+        asn = int(number[1])
+        if asn >= 1 << 32:
+            return None
+        return Member("as", intern(f"AS{asn}"), operator, caret + lengths)
     return Member("set", intern(name), operator, caret + lengths)
 
 
 def _operator(text: str) -> Operator | None:
-    if text in ("+", "-"):
-        return Operator(0, int(text == "-"), 128 - (text == "-"), 128)
+    """Parse what follows the caret of a range operator. Return None if it is not valid."""
+    if text == "+":  # the prefix and its more specifics
+        return Operator(floor=0, shift=0, limit=128, ceiling=128)
+    if text == "-":  # only its more specifics
+        return Operator(floor=0, shift=1, limit=127, ceiling=128)
     if lengths := _LENGTHS.fullmatch(text):
         shortest, longest = int(lengths[1]), int(lengths[2] or lengths[1])
         if shortest <= longest <= 128:
-            return Operator(shortest, 0, longest, longest)
+            return Operator(floor=shortest, shift=0, limit=longest, ceiling=longest)
     return None

@@ -1,9 +1,9 @@
-"""The RPKI's say in queries: it hides the routes that it calls invalid, and lends its ROAs."""
+"""The RPKI's part in queries: invalid routes are hidden, and ROAs appear as route objects."""
 
 from collections.abc import Collection, Iterable
 from itertools import islice
 
-from irrmirror.query.index import ROUTES, SourceIndex, split_route
+from irrmirror.query.index import SourceIndex, split_route
 from irrmirror.rpki.origin_validation import Roa, Roas, State
 from irrmirror.rpki.payloads import Kind, Vrp
 from irrmirror.rpsl.integrity import Integrity
@@ -21,7 +21,10 @@ _Table = tuple[str, Integrity]
 
 
 class RpkiFilter:
-    """Routes are judged when first asked for, and again only when they or their ROAs change."""
+    """Validates the origins of routes against one set of ROAs, and caches the results.
+
+    Routes are judged when first asked for, and again only when they or their ROAs change.
+    """
 
     def __init__(self, roas: Roas, excluded: Collection[str]) -> None:
         self.roas = roas
@@ -33,70 +36,89 @@ class RpkiFilter:
     def followed_by(
         self, roas: Roas, excluded: Collection[str], connection: Connection
     ) -> "RpkiFilter":
-        """`connection` has to see every route that the indexes have."""
+        """Return a filter for new ROAs, which keeps the cached results that still hold.
+
+        `connection` has to see every route that the indexes have.
+        """
         if roas is self.roas and excluded == self.excluded:
             return self
         successor = RpkiFilter(roas, excluded)
         changes = list(islice(self.roas.payloads.changes_to(roas.payloads), _MOST_CHANGES))
         if len(changes) < _MOST_CHANGES:
-            vrps = [Vrp.of(each) for kind, each, _ in changes if kind in (Kind.IPV4, Kind.IPV6)]
-            touched = search.origins_within(connection, {each.span for each in vrps})
+            vrps = [Vrp.of(record) for kind, record, _ in changes if kind in (Kind.IPV4, Kind.IPV6)]
+            # Queries add to the caches meanwhile, so each is copied before it is read.
+            route_origins = search.origins_within(connection, {vrp.span for vrp in vrps})
             successor._judged = {
-                k: v for k, v in self._judged.copy().items() if k[2] not in touched
+                (source, table, origin): result
+                for (source, table, origin), result in self._judged.copy().items()
+                if origin not in route_origins
             }
-            touched = {f"AS{each.asn}" for each in vrps}
-            known = self._authorized.copy().items()
-            successor._authorized = {k: v for k, v in known if k[1] not in touched}
+            roa_origins = {f"AS{vrp.asn}" for vrp in vrps}
+            successor._authorized = {
+                (class_name, origin): prefixes
+                for (class_name, origin), prefixes in self._authorized.copy().items()
+                if origin not in roa_origins
+            }
         return successor
 
     def state(self, source: str, route_key: str) -> State:
+        """Return a route's validation state. In an excluded source it is always `not_found`."""
         if source in self.excluded:
             return "not_found"
         prefix, origin = split_route(route_key)
         return self.roas.state(parse_prefix(prefix), int(origin[2:]))
 
     def passing(self, index: SourceIndex, table: _Table, origin: str) -> str:
-        """Those of an origin's prefixes that are not invalid, with spaces between."""
+        """Return those of an origin's prefixes that are not invalid, with spaces between."""
         if not (listed := index.prefixes[table].get(origin)):
             return ""
-        before, passed = self._judged.get((index.name, table, origin), ("", ""))
-        if listed is not before:
-            asn, good = int(origin[2:]), set(passed.split())
-            bad = set(before.split()) - good
+        listed_before, passed = self._judged.get((index.name, table, origin), ("", ""))
+        if listed is not listed_before:
+            asn, known_good = int(origin[2:]), set(passed.split())
+            known_bad = set(listed_before.split()) - known_good
             passed = " ".join(
-                each
-                for each in listed.split()
-                if each in good
-                or (each not in bad and self.roas.state(parse_prefix(each), asn) != "invalid")
+                prefix
+                for prefix in listed.split()
+                if prefix in known_good
+                or (
+                    prefix not in known_bad
+                    and self.roas.state(parse_prefix(prefix), asn) != "invalid"
+                )
             )
-            passed = listed if len(passed) == len(listed) else passed  # one string, not two
+            if len(passed) == len(listed):
+                passed = listed  # they are equal, so keep only one string in memory
             self._judged[index.name, table, origin] = listed, passed
         return passed
 
     def authorized(self, class_name: str, origin: str) -> str:
-        """The prefixes of an origin's ROAs, with spaces between."""
-        if not (found := self._authorized.get((class_name, origin), "")):
+        """Return the prefixes of an origin's ROAs, with spaces between."""
+        if not (prefixes := self._authorized.get((class_name, origin), "")):
             roas = self.roas.of_origin(BITS[class_name], int(origin[2:]))
-            if found := " ".join(dict.fromkeys(format_prefix(each.vrp.span) for each in roas)):
-                self._authorized[class_name, origin] = found
-        return found
+            if prefixes := " ".join(dict.fromkeys(format_prefix(roa.vrp.span) for roa in roas)):
+                self._authorized[class_name, origin] = prefixes
+        return prefixes
 
 
 def as_objects(roas: Iterable[Roa]) -> list[Version]:
-    """The pseudo-source's. One more than an answer may have, at most."""
-    return [_as_object(each) for each in islice(roas, search.MAX_OBJECTS + 1)]
+    """Return ROAs as route objects of the pseudo-source.
+
+    It stops at one more than an answer may have, so that the caller can tell there are too many.
+    """
+    return [_as_object(roa) for roa in islice(roas, search.MAX_OBJECTS + 1)]
 
 
 def _as_object(roa: Roa) -> Version:
     span, max_length, asn = roa.vrp
-    class_name, prefix = ROUTES[span.bits == 128], format_prefix(span)
+    class_name = "route6" if span.bits == 128 else "route"
+    prefix = format_prefix(span)
+    comment = f"  # Trust Anchor: {roa.anchor}" if roa.anchor else ""
     attributes = {
         class_name: prefix,
         "descr": f"RPKI ROA for {prefix} / AS{asn}",
         "remarks": "Made from a validated ROA. No registry holds this object.",
         "max-length": max_length,
         "origin": f"AS{asn}",
-        "source": PSEUDO_SOURCE + f"  # Trust Anchor: {roa.anchor}" * bool(roa.anchor),
+        "source": PSEUDO_SOURCE + comment,
     }
     obj = RpslObject(b"".join(map(attribute_text, attributes, attributes.values())))
     object_id = ObjectId(class_name, f"{prefix}AS{asn}")

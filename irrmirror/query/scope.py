@@ -24,6 +24,8 @@ _POSITION = re.compile(r"(?:([A-Za-z][\w-]*):)?([0-9]{1,20})", re.ASCII)
 
 @dataclass(frozen=True)
 class Scope:
+    """The choices that decide which objects a query sees."""
+
     settings: Settings = field(repr=False)
     selected: tuple[str, ...]  # sources and aliases, the preferred first
     min_integrity: Integrity = Integrity.AUTH_FAILED
@@ -38,17 +40,19 @@ class Scope:
         names: Sequence[str] | None = None,
         min_integrity: Integrity = Integrity.AUTH_FAILED,
     ) -> Self:
+        """Return the operator's scope: the sources in `names`, or else the default ones."""
         usual = settings.query.default_sources or settings.source_names
         return replace(cls(settings, (), min_integrity).selecting(names or usual), is_usual=True)
 
     @classmethod
     def chosen(cls, settings: Settings, sources: str | None, min_integrity: str | None) -> Self:
-        """From what a person has typed."""
+        """Return the scope for the options that a person has typed."""
         scope = cls.of(settings)
         scope = scope.selecting(sources.split(",")) if sources else scope
         return scope.requiring(min_integrity) if min_integrity else scope
 
     def selecting(self, names: Sequence[str]) -> Self:
+        """Return this scope with the sources and aliases that a client has named."""
         selected = tuple(upper(name.strip()) for name in names)
         for name in selected:
             if name not in (*self.settings.source_names, *self.settings.query.aliases):
@@ -56,6 +60,7 @@ class Scope:
         return replace(self, selected=selected, is_usual=False)
 
     def requiring(self, integrity: str) -> Self:
+        """Return this scope with another minimum integrity."""
         try:
             return replace(self, min_integrity=Integrity(integrity.lower()))
         except ValueError:
@@ -63,40 +68,47 @@ class Scope:
 
     @cached_property
     def _resolved(self) -> tuple[str, ...]:
+        """The selected names, with each alias replaced by its sources."""
         aliases = self.settings.query.aliases
-        return tuple(dict.fromkeys(s for name in self.selected for s in aliases.get(name, [name])))
+        return tuple(
+            dict.fromkeys(source for name in self.selected for source in aliases.get(name, [name]))
+        )
 
     @cached_property
     def sources(self) -> tuple[str, ...]:
-        """The real ones."""
+        """The selected sources in order of preference, without the RPKI's pseudo-source."""
         return tuple(name for name in self._resolved if name in self.settings.sources)
 
     @cached_property
     def has_roas(self) -> bool:
-        """Whether the pseudo-source counts. The RPKI's past is not kept."""
+        """Whether the pseudo-source counts. It never does in the past: past ROAs are not kept."""
         return len(self._resolved) > len(self.sources) and not self.pinned
 
     @cached_property
     def integrities(self) -> tuple[Integrity, ...]:
-        return tuple(each for each in Integrity if rank(each) >= rank(self.min_integrity))
+        """The integrities that an object may have to be seen."""
+        return tuple(level for level in Integrity if rank(level) >= rank(self.min_integrity))
 
 
 def parse_pin(text: str, scope: Scope) -> datetime | dict[str, int]:
-    """A time, a time ago such as `7d`, `SOURCE:SEQUENCE,...`, or `now`."""
+    """Return the time, or the sequence numbers by source, that a query asks about.
+
+    The text is a time, a time ago such as `7d`, `SOURCE:SEQUENCE,...`, or `now`.
+    """
     if text.lower() == "now":
         return {}
     if ago := _AGO.fullmatch(text):
         return datetime.now(UTC) - timedelta(seconds=int(ago[1]) * _SECONDS[ago[2]])
     matches = [_POSITION.fullmatch(part) for part in text.split(",")]
     if all(matches):
-        return {_source(each[1], scope): int(each[2]) for each in matches if each}
+        return {_source_to_pin(match[1], scope): int(match[2]) for match in matches if match}
     try:
         return parse_moment(text)
     except RpslError as error:
         raise QueryError(f"{error}, nor one ago such as 7d, nor SOURCE:SEQUENCE") from None
 
 
-def _source(name: str | None, scope: Scope) -> str:
+def _source_to_pin(name: str | None, scope: Scope) -> str:
     if name is None and len(scope.sources) != 1:
         raise QueryError("each source has its own sequence numbers, so write SOURCE:SEQUENCE")
     if name and upper(name) not in scope.settings.sources:

@@ -20,18 +20,22 @@ T = TypeVar("T")
 
 
 class QueryService:
+    """Keeps the catalog up to date, and runs a query's work once the catalog is ready for it."""
+
     def __init__(
         self, reactor: Reactor, service: ReplicationService, roas: RoaService, settings: Settings
     ) -> None:
         self.catalog = Catalog(service.replicator.database, settings)
         self._reactor = reactor
-        self._service = service
+        self._replication = service
         self._indexer = Threads(reactor, "indexer", 1)
-        self._for_the_present = Threads(reactor, "query", 8)
-        self._for_the_past = Threads(reactor, "past", 2)  # it can be slow, and so has its own
+        self._present_threads = Threads(reactor, "query", 8)
+        # Queries about the past can be slow, and must not hold up the others.
+        self._past_threads = Threads(reactor, "past", 2)
         self._positions: object = None  # of the sources, as last heard
-        self._heard = self._indexed = 0  # how often those have changed
-        self._news: Deferred[None] = Deferred()
+        self._changes_heard = 0  # how often the positions or the ROAs have changed
+        self._changes_indexed = 0  # how many of those changes the catalog has
+        self._has_changed: Deferred[None] = Deferred()
         self._caught_up: Deferred[None] = Deferred()
         self._warned_at = 0.0
         self._roas = roas
@@ -41,42 +45,50 @@ class QueryService:
 
     @property
     def is_indexed(self) -> bool:
-        return self._indexed > 0
+        """Whether the catalog has been refreshed at least once."""
+        return self._changes_indexed > 0
 
     @property
     def is_up_to_date(self) -> bool:
         """Whether all that has been committed so far is in the indexes."""
-        return self._indexed >= self._heard
+        return self._changes_indexed >= self._changes_heard
 
     def configure(self, settings: Settings) -> None:
+        """Take up new settings, and have the catalog refreshed with them."""
         self.catalog.settings, self._positions = settings, None
         self._on_progress()
 
     def stop(self) -> None:
-        for threads in (self._indexer, self._for_the_present, self._for_the_past):
+        for threads in (self._indexer, self._present_threads, self._past_threads):
             threads.stop(0.1)
 
     async def keep_indexing(self) -> None:
-        """Never returns."""
+        """Refresh the catalog whenever a source or the ROAs change. Never returns."""
         while True:
-            await self._news
-            self._news, heard = Deferred(), self._heard
+            await self._has_changed
+            self._has_changed = Deferred()
+            heard = self._changes_heard
             while True:
                 try:
                     await self._indexer.run(self.catalog.refresh)
                     break
                 except TemporaryError:
                     await sleep(self._reactor, 0.5)
-            caught_up, self._caught_up, self._indexed = self._caught_up, Deferred(), heard
+            self._changes_indexed = heard
+            caught_up, self._caught_up = self._caught_up, Deferred()
             caught_up.callback(None)
 
     async def run(self, work: Callable[[], T], patience: float, in_the_past: bool = False) -> T:
-        """Once all that is committed so far is indexed, and the data that it needs is there."""
+        """Run `work` on a thread, once all that is committed so far is indexed.
+
+        While the data that it needs is not there, try again for up to `patience` seconds. Then
+        raise NotReadyError.
+        """
         deadline = self._reactor.seconds() + patience
-        threads = self._for_the_past if in_the_past else self._for_the_present
+        threads = self._past_threads if in_the_past else self._present_threads
         while True:
             try:
-                await self._indexed_up_to(self._heard, deadline)
+                await self._wait_until_indexed(self._changes_heard, deadline)
                 return await threads.run(work)
             except (NotReadyError, TemporaryError) as error:
                 if self._reactor.seconds() >= deadline or isinstance(error, NeverLoadedError):
@@ -84,21 +96,26 @@ class QueryService:
                     raise NotReadyError(str(error)) from None
                 await sleep(self._reactor, 0.25)
 
-    async def _indexed_up_to(self, heard: int, deadline: float) -> None:
-        while self._indexed < heard:
+    async def _wait_until_indexed(self, heard: int, deadline: float) -> None:
+        while self._changes_indexed < heard:
             if (left := deadline - self._reactor.seconds()) <= 0:
                 raise NotReadyError("the sources are still being indexed")
             await wait_at_most(self._reactor, left, self._caught_up)
 
     def _on_progress(self) -> None:
-        states = (each.state for each in self._service.progress.values())
-        positions = [(s.id, s.started, s.sequence, s.base_serial, s.pruned) for s in states]
+        """Wake `keep_indexing` if a source has moved or the ROAs have changed."""
+        states = (progress.state for progress in self._replication.progress.values())
+        positions = [
+            (state.id, state.started, state.sequence, state.base_serial, state.pruned)
+            for state in states
+        ]
         rpki = self._roas.roas, not self._roas.has_looked
         if positions != self._positions or rpki != (self.catalog.roas, self.catalog.awaits_roas):
             self.catalog.roas, self.catalog.awaits_roas = rpki
-            self._positions, self._heard = positions, self._heard + 1
-            if not self._news.called:
-                self._news.callback(None)
+            self._positions = positions
+            self._changes_heard += 1
+            if not self._has_changed.called:
+                self._has_changed.callback(None)
 
     def _warn(self, error: Exception) -> None:
         if self._reactor.seconds() - self._warned_at > 60:

@@ -26,8 +26,8 @@ def parse_addresses(text: str) -> Span:
 
 
 def parse_origin(text: str, bare: bool = False) -> int:
-    """With `bare`, the letters AS can be left out."""
+    """Read an AS number such as `AS64500`. With `bare`, the letters AS can be left out."""
     number = _ORIGIN.fullmatch(f"AS{text}" if bare and text.isdigit() else text.strip())
-    if number is None or int(number[1]) >> 32:
+    if number is None or int(number[1]) >= 1 << 32:
         raise QueryError(f"Invalid AS number {quoted(text)}")
     return int(number[1])
