@@ -8,7 +8,7 @@ from irrmirror.lookup.objects import Finder
 from irrmirror.rpsl.auth import as_served
 from irrmirror.rpsl.versions import Version
 
-_STATES = {
+_RPKI_STATE_LINES = {
     None: b"",
     "valid": b"\nrpki-ov-state:  valid",
     "invalid": b"\nrpki-ov-state:  invalid",
@@ -18,18 +18,25 @@ _STATES = {
 
 
 class Reply(NamedTuple):
+    """The answer to one query, before it is framed for the wire."""
+
     status: Literal["ok", "missing", "error", "silent"]
     body: bytes = b""
     ripe: bool = False  # the query had flags, and no `!`
 
     @classmethod
     def of(cls, body: str | bytes, ripe: bool = False) -> "Reply":
+        """Return a reply with this body. An empty body means that nothing was found."""
         data = body.encode() if isinstance(body, str) else body
         return cls("ok" if data else "missing", data, ripe)
 
     @classmethod
     def of_objects(cls, found: Iterable[Version], by: Finder, ripe: bool = False) -> "Reply":
-        texts = (as_served(v.obj.text).rstrip(b"\n") + _STATES[by.rpki_state(v)] for v in found)
+        """Return a reply that lists objects, with hashes masked and each route's RPKI state."""
+        texts = (
+            as_served(version.obj.text).rstrip(b"\n") + _RPKI_STATE_LINES[by.rpki_state(version)]
+            for version in found
+        )
         return cls.of(b"\n\n".join(texts), ripe)
 
     @classmethod
@@ -37,6 +44,7 @@ class Reply(NamedTuple):
         return cls("error", printable(message).encode(), ripe)
 
     def on_wire(self) -> bytes:
+        """Return the bytes to send: plain text for RIPE's style, or else IRRd's framing."""
         if self.status == "error":
             return (b"%%%% ERROR: %s\n\n\n" if self.ripe else b"F %s\n") % self.body
         if self.ripe:

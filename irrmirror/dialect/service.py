@@ -19,7 +19,7 @@ class WhoisService:
         self.seconds: defaultdict[str, float] = defaultdict(float)
 
     def answer_at_once(self, session: Session, line: str) -> Reply | None:
-        """Return the answer if it takes neither waiting nor a thread."""
+        """Return the answer if it takes neither waiting nor a thread, or else None."""
         if not (self.queries.is_up_to_date and session.is_quick(line)):
             return None
         began = time.perf_counter()

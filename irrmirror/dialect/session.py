@@ -18,30 +18,37 @@ _FROM_MEMORY = re.compile(r"![!qtnvsefg6j]|!a$|!i[^,]*$")
 
 
 class Session(Conversation):
+    """Answers one client's queries, a line at a time. With `at`, they are as of that time."""
+
     def __init__(self, catalog: Catalog, scope: Scope, at: datetime | None = None) -> None:
         super().__init__(catalog, scope)
-        self._usual_moment = at
+        self._pending_pin = at  # applied by the first query, since pinning blocks
 
     def is_in_the_past(self, line: str) -> bool:
-        return bool(self.scope.pinned or self._usual_moment) or "--at" in line
+        """Whether the query may need a past state of the sources, which can be slow."""
+        return bool(self.scope.pinned or self._pending_pin) or "--at" in line
 
     def is_quick(self, line: str) -> bool:
         """Whether the present indexes answer it, without a search or an expansion."""
         return _FROM_MEMORY.match(line) is not None and not self.is_in_the_past(line)
 
     def answer(self, line: str) -> Reply:
+        """Return the reply to one query. It may block, unless the query `is_quick`.
+
+        A wrong query gets an error reply. Missing data raises NotReadyError.
+        """
         if named := _CLIENT_NAME.match(line):
             line = line[named.end() :]
         is_command = line.startswith("!")
         if "\0" in line:
             return Reply.error("Queries may not contain null bytes")
         self.scope = self.catalog.without_abandoned(self.scope)
-        if self._usual_moment:
+        if self._pending_pin:
             try:
-                self.scope = self.catalog.pinned(self.scope, self._usual_moment)
+                self.scope = self.catalog.pinned(self.scope, self._pending_pin)
             except QueryError as error:  # a client that cannot ask for a time will not notice an F
                 raise NotReadyError(str(error)) from None
-            self._usual_moment = None
+            self._pending_pin = None
         try:
             return run_command(self, line[1:]) if is_command else run_flags(self, line)
         except QueryError as error:
@@ -49,5 +56,5 @@ class Session(Conversation):
 
 
 def kind_of(line: str) -> str:
-    """One of a few names, for counting."""
+    """Return a query's label in the metrics: its command, such as `!g`, or else `flags`."""
     return line[:2] if line[:1] == "!" and line[1:2] in COMMANDS else "flags"

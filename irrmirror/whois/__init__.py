@@ -1,5 +1,6 @@
 """The whois port.
 
-The `server` listens, and a `connection` takes one of the `lines` at a time. Queries are for
-`irrmirror.query` to answer; `mirroring` serves NRTMv3, which by custom shares the port.
+The `server` listens, and gives each client a `connection`, which reads its queries as `lines`.
+`irrmirror.dialect` answers them. The `nrtm3_server` answers requests for NRTMv3, which by custom
+shares the port.
 """

@@ -24,17 +24,22 @@ _QUERIES_PER_TURN = 200
 
 
 class Backlog:
-    """The answers that clients have yet to read. Past the limit, the longest-standing one goes."""
+    """Counts the bytes of answers that clients have yet to read.
+
+    Past the limit, the client that has been behind for longest is dropped.
+    """
 
     def __init__(self) -> None:
         self._sizes: dict[WhoisConnection, int] = {}
         self._total = 0
 
     def add(self, connection: "WhoisConnection", size: int) -> None:
+        """Count an unread answer. This may drop connections, including this one."""
         self._sizes[connection] = self._sizes.get(connection, 0) + size
         self._total += size
         while self._total > MAX_UNREAD_BYTES:
-            next(iter(self._sizes)).drop("too many answers are unread, and its is the oldest")
+            oldest = next(iter(self._sizes))
+            oldest.drop("too many answers are unread, and its is the oldest")
 
     def remove(self, connection: "WhoisConnection") -> None:
         self._total -= self._sizes.pop(connection, 0)
@@ -42,6 +47,12 @@ class Backlog:
 
 @implementer(IPushProducer)
 class WhoisConnection(GuardedConnection):
+    """Reads a client's queries and writes their answers, one query at a time.
+
+    Twisted calls `pauseProducing` when the client falls behind with reading, and `resumeProducing`
+    when it has caught up. No further query is answered in between.
+    """
+
     linger_seconds = 60  # the end of an answer may still be on its way
 
     def __init__(
@@ -49,19 +60,19 @@ class WhoisConnection(GuardedConnection):
         name: str,
         session: Session,
         whois: WhoisService,
-        mirroring: Nrtm3Server,
+        nrtm3_server: Nrtm3Server,
         budget: Budget,
         backlog: Backlog,
     ) -> None:
         super().__init__(budget, name, LineDecoder())
         self._session = session
         self._whois = whois
-        self._mirroring = mirroring
+        self._nrtm3_server = nrtm3_server
         self._backlog = backlog
         self._patience = budget.message_timeout
         self._drained: Deferred[None] | None = None  # set while the client is behind with reading
-        self._answered = 0
-        self._has_written = False
+        self._query_count = 0
+        self._has_unsent_data = False
         self._deadline: Any = None
 
     def connectionMade(self) -> None:
@@ -70,10 +81,15 @@ class WhoisConnection(GuardedConnection):
         self._expect_a_query()
 
     def is_full(self) -> bool:
+        """Whether a query is still being answered, so that the next one has to wait."""
         return self.queued > 0
 
     def wants_input(self) -> bool:
-        """Most clients are silent until they are answered, which spares two system calls."""
+        """Whether to go on reading from the socket.
+
+        Reading stops only once more input is waiting. Most clients are silent until they are
+        answered, so this spares two system calls.
+        """
         return not (self.is_full() and self.buffered_bytes)
 
     def read_events(self, arrived: int = 0) -> None:
@@ -81,25 +97,28 @@ class WhoisConnection(GuardedConnection):
         self._send_now()
 
     def on_event(self, line: str) -> None:
-        self._answered += 1
+        """Answer one query: at once if it is quick, or else in the background."""
+        self._query_count += 1
         if is_for_mirrors(line):
-            self._later(self._mirror(line))
-        elif not self._answered % _QUERIES_PER_TURN:
-            self._later(self._answer_after_others(line))
+            self._defer(self._serve_nrtm3(line))
+        elif self._query_count % _QUERIES_PER_TURN == 0:  # let other clients have a turn
+            self._defer(self._answer_after_others(line))
         elif reply := self._whois.answer_at_once(self._session, line):
             self._write(reply.on_wire())
             if self._drained:
-                self._later(self._flush())
+                self._defer(self._wait_until_drained())
             else:
                 self._expect_a_query()
         else:
-            self._later(self._answer(line))
+            self._defer(self._answer(line))
 
     def refuse(self, why: str) -> None:
+        """Tell the client what is wrong with its input, and close the connection."""
         self.send(Reply.error(why).on_wire())
         super().refuse(why)
 
     def drop(self, why: str) -> None:
+        """Cut the connection at once, and discard what the client has not read."""
         logger.info("whois client %s is dropped: %s", self.name, why)
         self.close(why)
         self.transport.abortConnection()
@@ -120,13 +139,14 @@ class WhoisConnection(GuardedConnection):
             drained.callback(None)
 
     def stopProducing(self) -> None:
-        """The connection is lost, which `on_closed` deals with."""
+        """Do nothing. The connection is lost, which `on_closed` deals with."""
 
-    def _later(self, work: Coroutine[Any, Any, None]) -> None:
+    def _defer(self, work: Coroutine[Any, Any, None]) -> None:
+        """Start `work`, and take no further query until it has finished."""
         self.enqueued()
-        Deferred.fromCoroutine(self._in_its_turn(work))
+        Deferred.fromCoroutine(self._run_deferred(work))
 
-    async def _in_its_turn(self, work: Coroutine[Any, Any, None]) -> None:
+    async def _run_deferred(self, work: Coroutine[Any, Any, None]) -> None:
         try:
             await work
         except Exception:
@@ -149,22 +169,24 @@ class WhoisConnection(GuardedConnection):
             self.close(str(error))
             return
         self._write(reply.on_wire())
-        del reply
+        del reply  # it can be large, and the client may be slow to read
         self._send_now()
-        await self._flush()
+        await self._wait_until_drained()
 
-    async def _mirror(self, line: str) -> None:
+    async def _serve_nrtm3(self, line: str) -> None:
         await sleep(self.reactor, 0)  # lets the other connections have their turn
-        self._session.is_persistent |= "-k" in line.split()
-        async for piece in self._mirroring.answer(line, self._session.may_mirror):
+        if "-k" in line.split():
+            self._session.is_persistent = True
+        async for piece in self._nrtm3_server.answer(line, self._session.may_mirror):
             self._write(piece)
-            await self._flush()
+            await self._wait_until_drained()
             if not self.is_open:
                 return
 
     def _write(self, data: bytes) -> None:
+        """Send data. If the client is behind with reading, give it a deadline to catch up."""
         self.send(data)
-        self._has_written = True
+        self._has_unsent_data = True
         if self._drained and self.is_open:
             self._clear_deadline()
             seconds = self._patience + len(data) / SLOWEST_BYTES_PER_SECOND
@@ -172,17 +194,21 @@ class WhoisConnection(GuardedConnection):
             self._backlog.add(self, len(data))
 
     def _send_now(self) -> None:
-        """Twisted would wait for its next turn. If this fails, so will that, and be dealt with."""
-        if self._has_written and self.is_open and not self._drained:
-            self._has_written = False
+        """Write to the socket now, where Twisted would wait for its next turn.
+
+        A failure can be ignored here: Twisted's own write will fail too, and deal with it.
+        """
+        if self._has_unsent_data and self.is_open and not self._drained:
+            self._has_unsent_data = False
             self.transport.doWrite()
 
-    async def _flush(self) -> None:
+    async def _wait_until_drained(self) -> None:
         if self._drained and self.is_open:
             await self._drained
 
     def _expect_a_query(self) -> None:
-        if self._session.has_quit or (self._answered and not self._session.is_persistent):
+        """Close the connection if the client is done, or else restart its idle timer."""
+        if self._session.has_quit or (self._query_count and not self._session.is_persistent):
             self.close("it has had its answer")
         elif self._deadline is not None and self._deadline.active():
             self._deadline.reset(self._session.timeout)
@@ -190,7 +216,7 @@ class WhoisConnection(GuardedConnection):
             self._deadline = self.reactor.callLater(self._session.timeout, self._on_idle)
 
     def _on_idle(self) -> None:
-        if not self.queued:  # or the time is counted afresh from the answer
+        if not self.queued:  # otherwise the timer restarts after the answer
             self.close("it is idle")
 
     def _clear_deadline(self) -> None:

@@ -6,6 +6,8 @@ from irrmirror.wire.values import FramingError
 
 
 class LineDecoder:
+    """Cuts a stream into lines. It remembers how far it has searched, so the cost is linear."""
+
     def __init__(self) -> None:
         self._buffer = bytearray()
         self._searched = 0
@@ -22,16 +24,17 @@ class LineDecoder:
         self._buffer += data
 
     def finish(self) -> None:
-        """A last line counts without its newline."""
+        """Mark the end of the input, so that a last line counts without its newline."""
         self._buffer += b"\n"
 
     def discard(self) -> None:
         self._buffer.clear()
 
     def next_event(self) -> str | None:
-        """The next line that is not blank."""
+        """Return the next line that is not blank, or None if no whole line has arrived."""
         while (end := self._buffer.find(b"\n", self._searched, MAX_QUERY_BYTES + 1)) >= 0:
-            line, self._searched = bytes(self._buffer[:end]).strip(), 0
+            line = bytes(self._buffer[:end]).strip()
+            self._searched = 0
             del self._buffer[: end + 1]
             if line:
                 return decode(line)

@@ -20,18 +20,22 @@ _PROBE_SECONDS = 30
 
 
 def is_for_mirrors(line: str) -> bool:
+    """Whether a line on the whois port is an NRTMv3 request (`-g`) and not a query."""
     return line.startswith("-") and "-g" in line.split()
 
 
 class Nrtm3Server:
+    """Answers `-g SOURCE:3:FIRST-LAST` with the changes that have those serials."""
+
     def __init__(self, reactor: Reactor, service: ReplicationService) -> None:
         self._reactor = reactor
         self._service = service
 
     async def answer(self, line: str, is_allowed: bool) -> AsyncIterator[bytes]:
-        """Piece by piece, each read from the log only when the last has been taken."""
+        """Yield the answer in pieces. Each is read only when the one before has been taken."""
         words = line.split()
-        argument = upper("".join(words[words.index("-g") + 1 :][:1]))
+        after_flag = words[words.index("-g") + 1 :]
+        argument = upper(after_flag[0]) if after_flag else ""
         try:
             if not is_allowed:
                 raise QueryError("Access denied")
@@ -41,6 +45,7 @@ class Nrtm3Server:
             yield Reply.error(str(error), ripe=True).on_wire()
 
     async def _changes(self, argument: str, keeps_going: bool) -> AsyncIterator[bytes]:
+        """Yield a range of changes. If it `keeps_going`, a range up to LAST never ends."""
         if (match := _RANGE.fullmatch(argument)) is None:
             raise QueryError(f"Invalid parameter: {quoted(argument)} is not SOURCE:3:FIRST-LAST")
         name, version, first = match[1], match[2], int(match[3])
@@ -48,37 +53,41 @@ class Nrtm3Server:
             raise QueryError(f"Invalid NRTM version: {version}")
         if name not in self._service.progress:
             raise QueryError(f"Unknown source: {quoted(name)}")
-        state = await self._service.read(partial(self._state, name, first))
-        last = state.serial if match[4] == "LAST" else int(match[4])
-        _check_range(state, first, last, is_open_ended=match[4] == "LAST")
-        keeps_going &= match[4] == "LAST"
+        state = await self._service.read(partial(self._read_state, name, first))
+        is_open_ended = match[4] == "LAST"
+        last = state.serial if is_open_ended else int(match[4])
+        _check_range(state, first, last, is_open_ended)
+        keeps_going = keeps_going and is_open_ended
         if first > last and not keeps_going:
             yield Reply.of(_NOTHING_NEW, ripe=True).on_wire()
             return
         yield f"%START Version: {version} {name} {first}-{last}\n\n".encode()
-        probed = self._reactor.seconds()
+        probed_at = self._reactor.seconds()
         while first <= last or keeps_going:
             if first <= last:
                 piece, first = await self._service.read(
-                    partial(self._page, name, first, last, version == "3")
+                    partial(self._read_page, name, first, last, version == "3")
                 )
                 yield piece
-            elif (last := self._service.progress[name].state.serial) < first:
+                continue
+            last = self._service.progress[name].state.serial
+            if last < first:
                 await self._service.news(_PROBE_SECONDS)
-                if self._reactor.seconds() >= probed + _PROBE_SECONDS:
-                    probed = self._reactor.seconds()
+                if self._reactor.seconds() >= probed_at + _PROBE_SECONDS:
+                    probed_at = self._reactor.seconds()
                     yield b"\n"  # by which we learn if the client has gone
         yield f"%END {name}\n\n\n".encode()
 
-    def _state(self, name: str, first: int) -> SourceState:
+    def _read_state(self, name: str, first: int) -> SourceState:
+        """Return the source's state. Raise if `first` is in a gap that a restore left. Blocks."""
         with self._service.replicator.database.reading() as connection:
             state = sources.read(connection, name)
             if end := serial_gaps.end_of_gap_around(connection, state.id, first - 1):
                 raise QueryError(f"Serials {first} - {end + 1} do not exist")
         return state
 
-    def _page(self, name: str, first: int, last: int, numbered: bool) -> tuple[bytes, int]:
-        """Some changes, and the serial to go on from. Blocks."""
+    def _read_page(self, name: str, first: int, last: int, numbered: bool) -> tuple[bytes, int]:
+        """Return the text of the next few changes, and the serial to go on from. Blocks."""
         replicator = self._service.replicator
         with replicator.database.reading() as connection:
             sources.hold_still(connection)
@@ -101,13 +110,12 @@ def _check_range(state: SourceState, first: int, last: int, is_open_ended: bool)
 
 
 def _operations(page: list[changes.Changed], withheld: Collection[str], numbered: bool) -> bytes:
-    return b"".join(
-        b"%s%s\n\n%s\n\n"
-        % (
-            b"DEL" if each.deleted else b"ADD",
-            b" %d" % each.serial if numbered else b"",
-            as_served(each.text).rstrip(b"\n"),
-        )
-        for each in page
-        if each.class_name not in withheld
-    )
+    """Return the changes as ADD and DEL operations. Only version 3 has them `numbered`."""
+    operations = []
+    for change in page:
+        if change.class_name not in withheld:
+            verb = b"DEL" if change.deleted else b"ADD"
+            serial = b" %d" % change.serial if numbered else b""
+            text = as_served(change.text).rstrip(b"\n")
+            operations.append(b"%s%s\n\n%s\n\n" % (verb, serial, text))
+    return b"".join(operations)
