@@ -1,7 +1,8 @@
 """A running node.
 
-`assembly` puts the services together from the settings, and again when those change; `parts` keeps
-running what has not. `preflight` tries a settings file out first, `chores` runs commands at
-intervals, and `process` deals with signals and the service manager. `checkup` looks at it all from
-outside.
+`process` runs the reactor, and deals with signals and the service manager. `assembly` puts the
+services together from the settings, and again when those change. `parts` keeps each service running
+for as long as its own settings stay the same. `preflight` tries a settings file out before it is
+adopted, and `advice` warns of settings that may surprise. `scheduled` runs exports and pruning at
+intervals.
 """

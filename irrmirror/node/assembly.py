@@ -57,6 +57,8 @@ _EXPIRY_CHECK_SECONDS = 10
 
 
 class Node:
+    """Owns all the services of one process, and starts and stops them as the settings say."""
+
     def __init__(
         self, reactor: Reactor, settings: Settings, replicator: Replicator, cleanup: ExitStack
     ) -> None:
@@ -69,13 +71,13 @@ class Node:
         self.parts = Parts()
         self._cleanup = cleanup
         self._listeners = Listeners(reactor)
-        self._changing = DeferredLock()
+        self._settings_lock = DeferredLock()
         self._dialers: list[Dialer] = []
         self._queues: dict[str, SubmissionQueue] = {}
         self._originator = Originator(replicator)
         self._queries: QueryService | None = None
-        self._surprises: list[str] = []
-        self._pools: dict[str, Threads] = {}
+        self._warnings: list[str] = []
+        self._thread_pools: dict[str, Threads] = {}
         self._roas = RoaService(reactor)
         self._rtr = RtrServer(reactor, self._roas, self._threads("rtr", 2), settings.node.state_dir)
         cleanup.callback(self.parts.arrange, [])
@@ -85,26 +87,30 @@ class Node:
         return self.replicator.database.is_standby
 
     async def start(self) -> None:
+        """Start every service and listener that the settings ask for."""
         check_rpki(self.settings)
         if self._is_standby:
             logger.info("the database is a standby, so this node only answers queries")
         else:
             PeerStatusWriter(self.mesh, self._dialers).start()
-        async with self._changing:
+        async with self._settings_lock:
             await self.service.read(partial(self._remember_sources, self.settings))
             await self._arrange()
         self.service.start(as_running_node=True)
-        positions = (f"{name} at {each.sequence}" for name, each in self.service.progress.items())
+        positions = (
+            f"{name} at {progress.sequence}" for name, progress in self.service.progress.items()
+        )
         logger.info(
             "%s is serving %s", self.settings.node.name, ", ".join(positions) or "no source"
         )
 
     async def reload(self) -> bool:
-        """Take up the settings file as it is now. Returns whether it was fit for that."""
-        async with self._changing:
+        """Read the settings file again and apply it. Return whether the settings were adopted."""
+        async with self._settings_lock:
             before = self.settings
             try:
-                await self._adopt(await self._threads("settings", 1).run(self._read_settings))
+                settings = await self._threads("settings", 1).run(self._read_settings)
+                await self._adopt(settings)
                 await self._arrange()
             except IrrmirrorError as error:
                 how = "not" if self.settings is before else "only partly"
@@ -115,24 +121,26 @@ class Node:
             return self.settings is not before
 
     async def poll(self) -> None:
+        """Catch up once with every upstream and peer, without listening for anyone."""
         if self._is_standby:
             raise UsageError("the database is a standby; poll on its primary")
         self.service.start(as_running_node=False)
         thread = self._threads("follower", 1)
-        followed = [name for name, each in self.settings.sources.items() if each.has_upstream]
+        followed = [name for name, source in self.settings.sources.items() if source.has_upstream]
         failed = [name for name in followed if await thread.run(self._follower(name).poll)]
         await self.service.refresh()
         if dialers := [Dialer(self.mesh, peer) for peer in self.settings.peering.peers]:
             try:
                 await poll_once(self.mesh, dialers)
             finally:
-                has_found = self.settings.discovery.enabled and await self._discover()
-            if has_found:
+                sources_changed = self.settings.discovery.enabled and await self._discover()
+            if sources_changed:
                 await poll_once(self.mesh, dialers)
         if failed:
             raise IrrmirrorError(f"could not catch up with {', '.join(failed)}")
 
     def _read_settings(self) -> Settings:
+        """Load the settings file, and raise if this running node cannot use it. Blocks."""
         settings = load_settings(self.settings.path)
         for key in ("state_dir", "database_url"):
             if getattr(settings.node, key) != getattr(self.settings.node, key):
@@ -141,6 +149,7 @@ class Node:
         return settings
 
     async def _adopt(self, settings: Settings) -> None:
+        """Switch replication and peering to new settings. `_arrange` does the other services."""
         await self.service.write(partial(reconfigure, self.replicator, settings))
         await self.service.refresh()
         await self.service.read(partial(self._remember_sources, settings))
@@ -154,16 +163,18 @@ class Node:
         late_sources.remember(settings, states, bool(refresher and refresher.has_had_payloads))
 
     async def _arrange(self) -> None:
-        told, self._surprises = self._surprises, list(surprises(self.settings))
-        for surprise in self._surprises:
-            if surprise not in told and not self._is_standby:
-                logger.warning("%s", surprise)
+        """Start and stop parts and listeners until they match the settings."""
+        already_logged, self._warnings = self._warnings, list(surprises(self.settings))
+        for warning in self._warnings:
+            if warning not in already_logged and not self._is_standby:
+                logger.warning("%s", warning)
         specs = [] if self._is_standby else self._listeners_for_changes()
         specs += self._listeners_for_queries() + self._rtr.listener_specs(self.settings)
         self.parts.arrange(self._plans())
         await self._listeners.arrange(specs)
 
     def _plans(self) -> Iterator[Plan]:
+        """Yield a plan for each part that should be running."""
         settings = self.settings
         yield Plan("expiry", None, lambda part: part.run(self._watch_expiry()))
         if queries := self._queries:
@@ -174,12 +185,17 @@ class Node:
             self._roas.take(None, has_looked=False)
         for content in self._rtr.contents:
             yield Plan(f"rtr {content}", None, partial(self._feed_routers, content))
-        if self._is_standby:
-            return
+        if not self._is_standby:
+            yield from self._plans_for_changes()
+
+    def _plans_for_changes(self) -> Iterator[Plan]:
+        """Yield the plans for the parts that do not run on a standby."""
+        settings = self.settings
         identity = settings.peering.tls_cert, settings.peering.tls_key
         for peer in settings.peering.peers:
             yield Plan(f"peer {peer!r}", identity, partial(self._dial, peer))
-        if (mail := settings.mail) and mail.smtp:
+        mail = settings.mail
+        if mail and mail.smtp:
             yield Plan("mail", mail, partial(self._send_mail, mail, mail.smtp))
         for name, source in settings.sources.items():
             if source.authoritative:
@@ -202,6 +218,7 @@ class Node:
         ]
 
     def _listeners_for_queries(self) -> list[ListenerSpec]:
+        """Return the whois and HTTP listeners. The query service is made when first needed."""
         reactor, settings, service = self.reactor, self.settings, self.service
         if self._queries:
             self._queries.configure(settings)
@@ -209,7 +226,7 @@ class Node:
             settings.whois.listen
             or settings.whois.views
             or settings.http.listen
-            or any(each.registry_sources for each in settings.rtr.all.values())
+            or any(listener.registry_sources for listener in settings.rtr.all.values())
         ):
             self._queries = QueryService(reactor, service, self._roas, settings)
             self._whois = WhoisService(self._queries)
@@ -218,7 +235,7 @@ class Node:
             return []
         specs = WhoisServer(reactor, settings, service, self._whois).listener_specs()
         if settings.http.listen:
-            from irrmirror.web.server import Live, http_listener  # slow, and often not wanted
+            from irrmirror.web.server import Live, http_listener  # slow to import, often unused
 
             threads = self._threads("http", 4)
             live = Live(
@@ -228,11 +245,14 @@ class Node:
         return specs
 
     def _threads(self, name: str, count: int) -> Threads:
-        """They outlast a reload, so that a part's work ends before its successor's begins."""
-        if name not in self._pools:
-            self._pools[name] = Threads(self.reactor, name, count)
-            self._cleanup.callback(self._pools[name].stop, 0.1)
-        return self._pools[name]
+        """Return the thread pool with this name, and make it if there is none.
+
+        Pools outlast a reload, so that a part's work ends before its successor's begins.
+        """
+        if name not in self._thread_pools:
+            self._thread_pools[name] = Threads(self.reactor, name, count)
+            self._cleanup.callback(self._thread_pools[name].stop, 0.1)
+        return self._thread_pools[name]
 
     def _watch_rpki(self, refresher: Refresher, part: Part) -> None:
         part.run(self._roas.keep_current(refresher, self._threads("rpki", 1)))
@@ -245,11 +265,13 @@ class Node:
         part.run(self._rtr.keep_current(content, self._queries))
 
     def _dial(self, peer: PeerSettings, part: Part) -> None:
-        self._dialers.append(dialer := Dialer(self.mesh, peer))
+        dialer = Dialer(self.mesh, peer)
+        self._dialers.append(dialer)
         part.callback(self._dialers.remove, dialer)
         part.run(dialer.run())
 
     def _readiness(self, name: str, part: Part) -> Readiness:
+        """Start to watch whether a source that this node signs may issue transactions."""
         peering = self.settings.peering
         peers = len(peering.peers) if peering.peers or peering.listen else None
         readiness = Readiness(self.reactor, self.service, name, self.mesh, peers)
@@ -268,11 +290,12 @@ class Node:
 
     def _publish_nrtm4(self, name: str, settings: Nrtm4Settings, part: Part) -> None:
         path = settings.private_key or self.settings.node.state_dir / "nrtm4-key.pem"
-        key, upcoming = signing_key(path, "nrtm4.private_key"), None
+        key = signing_key(path, "nrtm4.private_key")
+        next_key = None
         if settings.next_private_key:
-            upcoming = signing_key(settings.next_private_key, "nrtm4.next_private_key")
+            next_key = signing_key(settings.next_private_key, "nrtm4.next_private_key")
         source = self.replicator.sources[name]
-        publisher = Publisher(self.replicator.database, source, settings, key, upcoming)
+        publisher = Publisher(self.replicator.database, source, settings, key, next_key)
         for threads, work in (
             (self._threads("nrtm4 deltas", 2), publisher.publish),
             (self._threads("nrtm4 snapshots", 1), publisher.renew_snapshot),
@@ -287,6 +310,7 @@ class Node:
         part.callback(setattr, self._originator, "after_letters", None)
 
     def _open_repository(self, name: str, part: Part) -> None:
+        """Start a repository's queue of submissions, and its heartbeats."""
         reactor, service, readiness = self.reactor, self.service, self._readiness(name, part)
         hasher = self._threads("hasher", 1)
         self._queues[name] = queue = SubmissionQueue(
@@ -297,9 +321,10 @@ class Node:
         part.run(heartbeats.beat(reactor, service, name, readiness, self.mesh.pass_on))
 
     async def _keep_discovering(self) -> None:
+        """Look for new sources whenever the root repository or the settings change."""
         seen = None
         while True:
-            async with self._changing:
+            async with self._settings_lock:
                 situation = self.service.progress[self.settings.root or ""].sequence, self.settings
                 try:
                     if situation != seen and await self._discover():
@@ -310,7 +335,7 @@ class Node:
             await sleep(self.reactor, 1)
 
     async def _discover(self) -> bool:
-        """Returns whether the sources have changed."""
+        """Follow the sources that the root repository lists. Return whether they have changed."""
 
         def look() -> list[str]:
             with self.replicator.database.reading() as connection:
@@ -327,6 +352,7 @@ class Node:
         return True
 
     async def _watch_expiry(self) -> None:
+        """Log each source that expires, and each that recovers. Never returns."""
         expired: set[str] = set()
         while True:
             before, expired = expired, await self.service.read(self._expired_sources)
@@ -337,11 +363,11 @@ class Node:
             await sleep(self.reactor, _EXPIRY_CHECK_SECONDS)
 
     def _expired_sources(self) -> set[str]:
-        tables, progress = self.settings.sources, self.service.progress
+        configured, progress = self.settings.sources, self.service.progress
         with self.replicator.database.reading() as connection:
             return {
                 name
-                for name, each in tables.items()
-                if not each.authoritative
-                and liveness_of(connection, progress[name].state, each).is_expired
+                for name, source in configured.items()
+                if not source.authoritative
+                and liveness_of(connection, progress[name].state, source).is_expired
             }

@@ -14,7 +14,10 @@ Task = Coroutine[Any, Any, None]
 
 
 class Part(ExitStack):
-    """Closing it cancels its tasks, and undoes whatever has been put on it."""
+    """One running piece of a node, such as the connection to a peer.
+
+    Closing it cancels its tasks, and calls the callbacks that were registered on it.
+    """
 
     def __init__(self, basis: object, on_failure: Callable[[Failure], None]) -> None:
         super().__init__()
@@ -22,6 +25,7 @@ class Part(ExitStack):
         self._on_failure = on_failure
 
     def run(self, task: Task) -> None:
+        """Run a task until the part is closed. If it fails before then, report the failure."""
         is_wanted = True
 
         def stop() -> None:
@@ -35,17 +39,22 @@ class Part(ExitStack):
 
 
 class Plan(NamedTuple):
+    """How to start a part, and what it depends on."""
+
     name: str
-    basis: object  # all of the settings that it depends on
+    basis: object  # the settings that it depends on; if they change, it is restarted
     start: Callable[[Part], None]
 
 
 class Parts:
+    """The parts that are running, by name."""
+
     def __init__(self) -> None:
-        self.failed: Deferred[None] = Deferred()  # no task is meant to end
+        self.failed: Deferred[None] = Deferred()  # fires with the first failure of a task
         self._running: dict[str, Part] = {}
 
     def arrange(self, plans: Iterable[Plan]) -> None:
+        """Stop the parts whose plan is gone or has another basis, and start the missing ones."""
         wanted = {plan.name: plan for plan in plans}
         for name, part in list(self._running.items()):
             if name not in wanted or wanted[name].basis != part.basis:
@@ -53,9 +62,10 @@ class Parts:
         for name, plan in wanted.items():
             if name not in self._running:
                 with ExitStack() as undo:
-                    plan.start(part := undo.enter_context(Part(plan.basis, self._fail)))
+                    part = undo.enter_context(Part(plan.basis, self._fail))
+                    plan.start(part)
                     self._running[name] = part
-                    undo.pop_all()
+                    undo.pop_all()  # it has started, so leave it open
 
     def _fail(self, failure: Failure) -> None:
         if not self.failed.called:

@@ -11,6 +11,7 @@ from irrmirror.sources.source import load_sources
 
 
 def preflight(settings: Settings) -> None:
+    """Raise if a key, a certificate or another file that the settings name cannot be used."""
     load_sources(settings)
     for table, listener in settings.listeners.items():
         server_options(listener, table)
@@ -20,9 +21,11 @@ def preflight(settings: Settings) -> None:
     for name, source in settings.sources.items():
         if source.nrtm4_key:
             read_key(source.nrtm4_key, f"sources.{name}.nrtm4_key")
-    for key in ("private_key", "next_private_key") if settings.nrtm4 else ():
-        if (path := getattr(settings.nrtm4, key)) and path.exists():
-            signing_key(path, f"nrtm4.{key}")
+    if settings.nrtm4:
+        for key in ("private_key", "next_private_key"):
+            path = getattr(settings.nrtm4, key)
+            if path and path.exists():
+                signing_key(path, f"nrtm4.{key}")
     for table, router_listener in settings.rtr.all.items():
         if router_listener.ssh_host_key:
             from irrmirror.rtr.ssh import SshServer  # slow to import, and often not wanted
@@ -34,6 +37,7 @@ def preflight(settings: Settings) -> None:
 
 
 def check_rpki(settings: Settings) -> None:
+    """Raise if the TALs, the CA file for fetching or the SLURM files cannot be used."""
     if settings.rpki and settings.rpki.tals:
         from irrmirror.rpki.validation.anchors import read_tals  # slow to import
 

@@ -26,12 +26,12 @@ logger = logging.getLogger(__name__)
 
 
 def serve(settings: Settings, on_reload: Callable[[Settings], None]) -> None:
-    with suppress(ValueError, OSError):  # the usual 1,024 files are too few for max_connections
-        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 65536)), hard))
-    early: list[object] = []
-    signal.signal(signal.SIGHUP, lambda *_: early.append(None))
-    with ServeLock(settings.node.state_dir) as lock, _node(settings) as node:
+    """Run a node until a signal stops it. After each reload, call `on_reload`."""
+    _raise_open_file_limit()
+    # A SIGHUP that arrives during the start is noted, and acted on afterwards.
+    early_hang_ups: list[object] = []
+    signal.signal(signal.SIGHUP, lambda *_: early_hang_ups.append(None))
+    with ServeLock(settings.node.state_dir) as lock, _open_node(settings) as node:
 
         async def reload() -> None:
             if await node.reload():
@@ -45,7 +45,7 @@ def serve(settings: Settings, on_reload: Callable[[Settings], None]) -> None:
             lock.has_started()
             signal.signal(signal.SIGHUP, on_hang_up)
             _tell_systemd("READY=1")
-            if early:
+            if early_hang_ups:
                 await reload()
             await node.parts.failed
 
@@ -56,15 +56,18 @@ def serve(settings: Settings, on_reload: Callable[[Settings], None]) -> None:
 
 
 def poll(settings: Settings) -> None:
-    if not (settings.peering.peers or any(each.has_upstream for each in settings.sources.values())):
+    """Catch up once with every upstream and peer, and return."""
+    if not (
+        settings.peering.peers or any(source.has_upstream for source in settings.sources.values())
+    ):
         raise UsageError("peering.peers: there is no peer to poll, and no source has an upstream")
-    with _node(settings) as node:
+    with _open_node(settings) as node:
         if not _run(node.reactor, node.poll):
             raise IrrmirrorError("interrupted; what had arrived is kept")
 
 
 @contextmanager
-def _node(settings: Settings) -> Iterator[Node]:
+def _open_node(settings: Settings) -> Iterator[Node]:
     from twisted.internet import reactor  # importing it installs it
 
     observer: Any = STDLibLogObserver()
@@ -89,8 +92,17 @@ def _run(reactor: Reactor, main: Callable[[], Task]) -> bool:
     return bool(results)
 
 
+def _raise_open_file_limit() -> None:
+    """Allow more than the usual 1,024 open files, which are too few for `max_connections`."""
+    with suppress(ValueError, OSError):
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 65536)), hard))
+
+
 def _tell_systemd(message: str) -> None:
-    """sd_notify(3)."""
+    """Send a message to the service manager, if there is one. See sd_notify(3)."""
     if address := os.environ.get("NOTIFY_SOCKET"):
+        if address.startswith("@"):  # a socket in the abstract namespace
+            address = "\0" + address[1:]
         with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as channel:
-            channel.sendto(message.encode(), "\0" + address[1:] if address[0] == "@" else address)
+            channel.sendto(message.encode(), address)

@@ -25,6 +25,8 @@ _RETRY_SECONDS = 300
 
 
 class _Command(ProcessProtocol):
+    """One run of a command: the end of its output, and whether it succeeded."""
+
     def __init__(self) -> None:
         self.output = b""
         self.succeeded: Deferred[bool] = Deferred()
@@ -37,26 +39,28 @@ class _Command(ProcessProtocol):
 
 
 def plans(reactor: Reactor, settings: Settings) -> Iterator[Plan]:
+    """Yield a plan for `[export]` and one for `[prune]`, where the settings have them."""
     if export := settings.export:
-        # The files' own age is the record, so a restart keeps the rhythm.
-        ages = (
-            time.time() - each.stat().st_mtime for each in export.dir.glob("*.transaction-label")
-        )
-        first = max(0, export.interval - max(ages, default=export.interval))
-        options = ["--gzip"] * export.gzip + ["--per-class"] * export.per_class
-        words = ["snapshot", "export", str(export.dir), *options]
-        yield Plan(
-            "export",
-            export,
-            _Job(reactor, settings, "export", words, first, export.interval).start,
-        )
+        # The files' age tells when the last export ran, so a restart keeps the schedule.
+        labels = export.dir.glob("*.transaction-label")
+        ages = (time.time() - label.stat().st_mtime for label in labels)
+        first_pause = max(0, export.interval - max(ages, default=export.interval))
+        arguments = ["snapshot", "export", str(export.dir)]
+        if export.gzip:
+            arguments.append("--gzip")
+        if export.per_class:
+            arguments.append("--per-class")
+        job = _Job(reactor, settings, "export", arguments, first_pause, export.interval)
+        yield Plan("export", export, job.start)
     if prune := settings.prune:
-        chore = _Job(reactor, settings, "prune", ["prune"], _RETRY_SECONDS, prune.interval)
-        yield Plan("prune", prune, chore.start)
+        job = _Job(reactor, settings, "prune", ["prune"], _RETRY_SECONDS, prune.interval)
+        yield Plan("prune", prune, job.start)
 
 
 @dataclass
 class _Job:
+    """Runs an irrmirror command at intervals, and logs its output."""
+
     reactor: Reactor
     settings: Settings
     name: str
@@ -87,11 +91,14 @@ class _Job:
             for line in running.output.decode(errors="replace").splitlines():
                 level = logging.INFO if succeeded else logging.ERROR
                 logger.log(level, "%s: %s", self.name, printable(line))
-            pause, retry = (self.interval, _RETRY_SECONDS) if succeeded else (retry, 2 * retry)
+            if succeeded:
+                pause, retry = self.interval, _RETRY_SECONDS
+            else:
+                pause, retry = retry, 2 * retry
 
     def _stop(self) -> None:
         if self._process:
             with suppress(ProcessExitedAlready):
                 self._process.signalProcess("TERM")
-                if not self.reactor.running:  # or else the reactor waits for it
+                if not self.reactor.running:  # a running reactor reaps the process itself
                     os.waitpid(self._process.pid, 0)
