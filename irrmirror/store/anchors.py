@@ -16,13 +16,18 @@ _row = key_events.c
 
 
 class KeyEvent(NamedTuple):
+    """One step of one key: when it was taken, and the key's state afterwards."""
+
     at: datetime
     sequence: int  # where the source stood
     anchor: Anchor
 
 
 def current(connection: Connection, source_id: int) -> dict[str, Anchor]:
-    """The oldest first. Keys that have fallen back to Start by themselves are left out."""
+    """Return the present state of each key, by fingerprint, the oldest first.
+
+    Keys that have fallen back to Start by themselves are left out.
+    """
     last = (
         select(key_events)
         .where(_row.source_id == source_id)
@@ -41,6 +46,7 @@ def history(connection: Connection, source_id: int) -> list[KeyEvent]:
 
 
 def append(connection: Connection, source_id: int, events: Sequence[KeyEvent]) -> None:
+    """Store the events, and make the last of them the source's `keys_version`."""
     rows = [
         {
             "source_id": source_id,

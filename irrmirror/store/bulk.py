@@ -56,7 +56,11 @@ _APPEND_DIFFERENCE = """
 
 
 class StagedSource:
-    """A source's objects at one sequence number, not yet part of the source."""
+    """A source's objects at one sequence number, in a table that is not yet part of the source.
+
+    Fill it with `copy`. Then either `index` it and let it `become_the_source`, or `compare` it with
+    the present and `append_difference`.
+    """
 
     def __init__(self, connection: Connection, source_id: int, sequence: int) -> None:
         self._connection = connection
@@ -69,10 +73,11 @@ class StagedSource:
         self.objects = self.changed = 0
 
     def copy(self, data: Iterable[bytes]) -> None:
+        """Add rows, which `rows.row` has encoded."""
         self.objects += copy_rows(self._connection, self._name, data, freeze=True)
 
     def drop_superseded(self) -> int:
-        """Of objects with one key, the last wins. Returns how many lost."""
+        """Keep only the last of the objects that share a key. Return how many were dropped."""
         dropped = self._connection.execute(
             text(_DROP_SUPERSEDED.format(staged=self._name))
         ).rowcount
@@ -80,6 +85,7 @@ class StagedSource:
         return dropped
 
     def index(self) -> None:
+        """Create the indexes, and for a large table the planner's statistics."""
         for index in self._table.indexes:
             self._connection.execute(CreateIndex(index))
         if self.objects > 10_000:  # statistics of a small table would mislead as it grows
@@ -88,6 +94,7 @@ class StagedSource:
             self._connection.execute(text(f"ANALYZE {self._name}"))
 
     def inventory(self) -> Iterator[bytes]:
+        """Yield the staged objects as the lines of an inventory."""
         return inventories.lines_of(self._connection, self._name)
 
     def become_the_source(self) -> None:
@@ -100,7 +107,10 @@ class StagedSource:
         self._connection.execute(text(f"ALTER TABLE versions {attach}"))
 
     def compare(self, left_out: Collection[ObjectId] = ()) -> int:
-        """Work out the difference from the present. Returns how many objects it deletes."""
+        """Work out the difference from the present. Return how many objects it deletes.
+
+        Objects in `left_out` are not part of the difference. The staged table is dropped.
+        """
         self._connection.execute(
             text(_DIFFERENCE.format(staged=self._name, source_id=self._source_id))
         )
@@ -116,16 +126,22 @@ class StagedSource:
         return int(deleted)
 
     def emptied_classes(self, more_than: int) -> list[str]:
-        """After `compare`: those that lose more than so many objects, and keep none."""
+        """Return the classes that lose `more_than` so many objects, and keep none.
+
+        Call `compare` first.
+        """
         deleted = f"""
             SELECT class_name FROM {self._name}_difference WHERE text IS NULL
             GROUP BY class_name HAVING count(*) > :more_than
         """
-        found = self._connection.scalars(text(deleted), {"more_than": more_than})
-        return sorted(set(found) - self._classes)
+        shrinking = self._connection.scalars(text(deleted), {"more_than": more_than})
+        return sorted(set(shrinking) - self._classes)
 
     def difference(self) -> Iterator[tuple[ObjectId, bytes | None, int]]:
-        """After `compare`. Each with its text, or None for a deletion, and its size."""
+        """Yield each object that differs, with its text (None for a deletion) and its size.
+
+        Call `compare` first.
+        """
         statement = text(
             f"SELECT class_name, key, text, length FROM {self._name}_difference ORDER BY place"
         )
@@ -135,7 +151,10 @@ class StagedSource:
             yield ObjectId(class_name, key), new, length
 
     def append_difference(self, last_serial: int) -> None:
-        """After `compare`: add a version for each object that differs, all at one sequence."""
+        """Add a version for each object that differs, all at one sequence number.
+
+        Call `compare` first.
+        """
         where = {
             "source_id": self._source_id,
             "sequence": Decimal(self._sequence),
@@ -145,13 +164,17 @@ class StagedSource:
 
 
 def start_empty(connection: Connection, source_id: int) -> None:
+    """Give a source an empty partition of `versions`, in place of any that it had."""
     staged = StagedSource(connection, source_id, 0)
     staged.index()
     staged.become_the_source()
 
 
 def forget_history(connection: Connection, source_id: int) -> None:
-    """All but the versions, which `become_the_source` replaces, the keys, and evidence of forks."""
+    """Delete a source's log, its snapshots and its waiting transactions, and reset its counters.
+
+    Its keys and the evidence of forks stay. So do its versions, which `become_the_source` replaces.
+    """
     history = tables.log, tables.dependencies, tables.snapshots, tables.snapshot_submissions
     for table in (*history, tables.held, tables.unvouched):
         connection.execute(delete(table).where(table.c.source_id == source_id))
@@ -164,7 +187,10 @@ def forget_history(connection: Connection, source_id: int) -> None:
 
 
 def purge(connection: Connection, source: SourceState) -> None:
-    """Its row stays, so that if it returns, its serials go on and its revoked keys stay so."""
+    """Delete a source's data.
+
+    Its row stays, so that if it returns, its serials go on and its revoked keys stay revoked.
+    """
     forget_history(connection, source.id)
     for table in (tables.private_objects, tables.held_submissions, tables.forks, tables.alarms):
         connection.execute(delete(table).where(table.c.source_id == source.id))

@@ -52,6 +52,8 @@ _PAGE_BYTES = 256 << 10
 
 
 class Changed(NamedTuple):
+    """One change to one object, as NRTM serves it."""
+
     serial: int
     sequence: int
     class_name: str
@@ -61,11 +63,13 @@ class Changed(NamedTuple):
 
 
 def page(connection: Connection, source_id: int, first: int, last: int) -> list[Changed]:
-    """The first few changes with serials from `first` to `last`."""
-    where, room = {"source_id": source_id, "first": first, "last": last}, _PAGE_BYTES
+    """Return the first few changes with serials from `first` to `last`."""
+    where = {"source_id": source_id, "first": first, "last": last}
+    room = _PAGE_BYTES
     for serial, size in connection.execute(_SIZES, where).all():
         where["last"] = serial
-        if (room := room - (size or 0)) <= 0:
+        room -= size or 0
+        if room <= 0:
             break
     return [Changed(*row) for row in connection.execute(_PAGE, where)]
 
@@ -73,13 +77,17 @@ def page(connection: Connection, source_id: int, first: int, last: int) -> list[
 def touched(
     connection: Connection, source_id: int, after: int, through: int, most: int
 ) -> set[ObjectId] | None:
-    """The objects that changed between two sequence numbers, or None if there are too many."""
+    """Return the objects that changed between two sequence numbers, or None if over `most` did.
+
+    An object counts once for each time that it changed.
+    """
     where = {"source_id": source_id, "after": after, "through": through, "most": most + 1}
     rows = connection.execute(_TOUCHED, where).all()
     return None if len(rows) > most else {ObjectId(*row) for row in rows}
 
 
 def serial_at(connection: Connection, source: SourceState, sequence: int) -> int:
+    """Return the serial that the source had reached at `sequence`."""
     if sequence == source.sequence:
         return source.serial
     statement = select(func.max(_row.serial)).where(*_OF_SOURCE, _row.sequence <= sequence)
@@ -116,11 +124,12 @@ _BEGINNING = text("""
 def timeline(
     connection: Connection, source: SourceState, after: int, through: int, classes: Collection[str]
 ) -> Iterator[Event]:
+    """Yield, in order, the events between two sequence numbers that changed these classes."""
     where = {"id": source.id, "after": after, "through": through}
     for sequence, time in connection.execute(_BEGINNING, where).all():
         yield Event(source.name, int(sequence), time, [], [], set(), is_first=True)
     rows = connection.execute(_EVENTS, where | {"classes": list(classes)})
     for (sequence, time, maintainers), group in groupby(rows, itemgetter(0, 1, 2)):
         objects = {ObjectId(row[3], row[4]): row[5] for row in group}
-        claimants = {each for each, claims in objects.items() if claims}
+        claimants = {object_id for object_id, has_member_of in objects.items() if has_member_of}
         yield Event(source.name, int(sequence), time, maintainers or [], list(objects), claimants)

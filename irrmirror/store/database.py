@@ -40,15 +40,20 @@ class DatabaseUnavailableError(TemporaryError):
 
 
 class Database:
+    """The connections to PostgreSQL. Without a URL, it uses the embedded server.
+
+    Entering it starts that server if necessary, and migrates the schema.
+    """
+
     def __init__(self, url: str | None, state_dir: Path) -> None:
         self.is_standby = False
         self._embedded = None if url else EmbeddedServer(state_dir)
-        self._parameters = _DEFAULTS | (_parse(url) if url else {})
+        self._parameters = _DEFAULTS | (_parse_url(url) if url else {})
         # With no limit on overflow, the pool never keeps a caller waiting; threads are the limit.
         self._engine = create_engine(
             "postgresql+psycopg://", creator=self.connect, hide_parameters=True, max_overflow=-1
         )
-        self._for_asking: list[psycopg.Connection[Any]] = []  # idle ones
+        self._idle_connections: list[psycopg.Connection[Any]] = []  # for `ask`
 
     def __enter__(self) -> Self:
         try:
@@ -62,13 +67,13 @@ class Database:
 
     def __exit__(self, *_: object) -> None:
         self._engine.dispose()
-        while self._for_asking:
-            self._for_asking.pop().close()
+        while self._idle_connections:
+            self._idle_connections.pop().close()
         if self._embedded:
             self._embedded.leave()
 
     def connect(self) -> psycopg.Connection[Any]:
-        """A connection of the driver's own, outside the pool."""
+        """Open a connection of the driver's own, outside the pool."""
         parameters: dict[str, Any] = self._parameters | {"client_encoding": "utf8"}
         connection = psycopg.connect(**parameters)
         connection.execute(_SESSION)
@@ -76,29 +81,32 @@ class Database:
         return connection
 
     def recover(self) -> None:
-        """Do what can be done about an outage: the embedded server is ours to start again."""
+        """Try to end an outage, by starting the embedded server again if that is what we use."""
         if self._embedded:
             self._embedded.ensure_running()
 
     @contextmanager
     def writing(self) -> Iterator[Connection]:
-        """One transaction, committed at the end of the block."""
+        """Open a transaction, which is committed at the end of the block."""
         with worded_errors(), self._engine.begin() as connection:
             yield connection
 
     @contextmanager
     def reading(self) -> Iterator[Connection]:
-        """One consistent view, whatever commits meanwhile."""
+        """Open a transaction for reading. It sees one state, whatever commits meanwhile."""
         with worded_errors(), self._engine.connect() as connection:
             # A standby would refuse the connection's return to read-write.
             options: dict[str, Any] = {} if self.is_standby else {"postgresql_readonly": True}
             yield connection.execution_options(isolation_level="REPEATABLE READ", **options)
 
     def ask(self, sql: str, parameters: Mapping[str, object]) -> list[Any]:
-        """One statement, planned once, without the round trips that begin and end a transaction."""
+        """Run one statement by itself, and return its rows.
+
+        It is planned only once, and needs no round trips to begin and end a transaction.
+        """
         with worded_errors():
             try:
-                connection = self._for_asking.pop()
+                connection = self._idle_connections.pop()
             except IndexError:
                 connection = self.connect()
                 connection.autocommit = True
@@ -107,9 +115,10 @@ class Database:
                 return connection.execute(sql, parameters, prepare=True, binary=True).fetchall()
             finally:
                 if not connection.closed:
-                    self._for_asking.append(connection)
+                    self._idle_connections.append(connection)
 
     def check(self) -> None:
+        """Raise unless the database answers."""
         self.ask("SELECT 1", {})
 
     def _migrate(self) -> None:
@@ -127,14 +136,17 @@ class Database:
 
 
 def driver_of(connection: Connection) -> psycopg.Connection[Any]:
-    """For COPY, which SQLAlchemy does not offer."""
+    """Return the psycopg connection underneath. COPY needs it, since SQLAlchemy has no COPY."""
     driver = connection.connection.driver_connection
     assert isinstance(driver, psycopg.Connection)
     return driver
 
 
 def fetch(connection: Connection, sql: str, parameters: Mapping[str, object]) -> list[Any]:
-    """For the few statements that are so frequent that SQLAlchemy's own work would show."""
+    """Run a statement on the driver directly, and return its rows.
+
+    This is for the few statements that are so frequent that SQLAlchemy's own work would show.
+    """
     try:
         return driver_of(connection).execute(sql, parameters, binary=True).fetchall()
     except psycopg.OperationalError:
@@ -143,7 +155,7 @@ def fetch(connection: Connection, sql: str, parameters: Mapping[str, object]) ->
 
 
 def copied_out(connection: Connection, what: str, options: str = "") -> Iterator[bytes]:
-    """Row by row. The connection is of no other use until the last."""
+    """Yield the rows of a COPY. The connection can do nothing else until the last is read."""
     with driver_of(connection).cursor().copy(f"COPY {what} TO STDOUT {options}") as copy:
         yield from map(bytes, copy)
 
@@ -154,6 +166,7 @@ def server_time(connection: Connection) -> datetime:
 
 
 def migrate(connection: Connection, revision: str) -> None:
+    """Upgrade the schema to `revision`."""
     # Imported here because Alembic is slow to load, and most commands find nothing to do.
     from alembic.command import upgrade
     from alembic.config import Config
@@ -176,7 +189,7 @@ def _revision(connection: Connection) -> str | None:
     return str(connection.scalar(text("SELECT max(version_num) FROM alembic_version")))
 
 
-def _parse(url: str) -> dict[str, Any]:
+def _parse_url(url: str) -> dict[str, Any]:
     try:
         return conninfo_to_dict(re.sub(r"^postgresql\+\w+:", "postgresql:", url))
     except (psycopg.Error, ValueError):  # its message would quote the password
@@ -187,6 +200,7 @@ def _parse(url: str) -> dict[str, Any]:
 
 @contextmanager
 def worded_errors() -> Iterator[None]:
+    """Turn the driver's errors into ours, with a message for the operator."""
     try:
         yield
     except (DBAPIError, psycopg.Error) as wrapped:

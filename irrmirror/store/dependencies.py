@@ -1,4 +1,4 @@
-"""What each transaction claimed about other repositories, if its verdict took that up."""
+"""What each transaction claimed about other repositories, if its verdict used the claim."""
 
 from collections.abc import Sequence
 from datetime import timedelta
@@ -44,6 +44,7 @@ _STALE_ABOUT = _within("on_source", "on_sequence")
 
 
 def add(connection: Connection, source_id: int, claims: Sequence[tuple[int, Dependency]]) -> None:
+    """Store `auth-dependency` claims, each with the number of the transaction that made it."""
     rows = [
         {
             "source_id": source_id,
@@ -60,7 +61,7 @@ def add(connection: Connection, source_id: int, claims: Sequence[tuple[int, Depe
 def stale_claims_by(
     connection: Connection, source_id: int, first: int, last: int, tolerance: timedelta
 ) -> list[StaleClaim]:
-    """Among these transactions' claims, those that the logs at hand contradict."""
+    """Return those of these transactions' claims that the logs at hand contradict."""
     where = {"source": source_id, "first": first, "last": last, "tolerance": tolerance}
     return [StaleClaim(*row) for row in connection.execute(_STALE_BY, where)]
 
@@ -68,6 +69,6 @@ def stale_claims_by(
 def stale_claims_about(
     connection: Connection, source: str, first: int, last: int, tolerance: timedelta
 ) -> list[StaleClaim]:
-    """The earlier claims about `source` that these transactions of its own contradict."""
+    """Return the earlier claims about `source` that these transactions of its own contradict."""
     where = {"source": source, "first": first - 1, "last": last - 1, "tolerance": tolerance}
     return [StaleClaim(*row) for row in connection.execute(_STALE_ABOUT, where)]

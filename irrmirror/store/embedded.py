@@ -29,7 +29,7 @@ _USER = "irrmirror"
 _PORT = "5432"  # only part of the socket's name
 _START_SECONDS = 600  # recovery after a crash can take a while
 _MAX_LOG_BYTES = 10 << 20
-_FIXED = {
+_FIXED_SETTINGS = {
     "listen_addresses": "",
     "port": _PORT,
     "unix_socket_directories": ".",  # relative, as a socket's path is limited to about 100 bytes
@@ -49,6 +49,8 @@ log_min_error_statement = panic
 
 
 class EmbeddedServer:
+    """One process's use of the PostgreSQL in a state folder, from `join` to `leave`."""
+
     def __init__(self, state_dir: Path) -> None:
         self._home = state_dir / "postgres"
         self._data = self._home / "data"
@@ -58,10 +60,10 @@ class EmbeddedServer:
         self._child: subprocess.Popen[bytes] | None = None
 
     def join(self) -> dict[str, str]:
-        """Become one of the server's users. Returns what libpq needs to connect."""
-        with self._naming_the_folder():
+        """Become one of the server's users, and return what libpq needs to connect."""
+        with self._worded_os_errors():
             self._make_home()
-            with self._in_control():
+            with self._control_lock():
                 self._users_lock = self._open("users.lock")
                 fcntl.flock(self._users_lock, fcntl.LOCK_SH)
             self._home_descriptor = os.open(self._home, os.O_RDONLY | os.O_DIRECTORY)
@@ -71,7 +73,8 @@ class EmbeddedServer:
         return {"host": str(host), "port": _PORT, "user": _USER, "dbname": "postgres"}
 
     def ensure_running(self) -> None:
-        with self._naming_the_folder(), self._in_control():
+        """Start the server unless it runs, and wait until it is ready."""
+        with self._worded_os_errors(), self._control_lock():
             deadline = time.monotonic() + _START_SECONDS
             while self._users_lock is not None and not self._is_ready():
                 if time.monotonic() > deadline:
@@ -81,10 +84,11 @@ class EmbeddedServer:
                 time.sleep(0.01)
 
     def leave(self) -> None:
+        """Stop being one of the server's users. The last user stops the server."""
         if self._users_lock is None:
             return
         # If the state folder has been removed meanwhile, PostgreSQL notices and stops by itself.
-        with suppress(FileNotFoundError), self._in_control():
+        with suppress(FileNotFoundError), self._control_lock():
             users_lock, self._users_lock = self._users_lock, None
             try:
                 fcntl.flock(users_lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -112,7 +116,7 @@ class EmbeddedServer:
         return descriptor
 
     @contextmanager
-    def _in_control(self) -> Iterator[None]:
+    def _control_lock(self) -> Iterator[None]:
         descriptor = self._open("control.lock")
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX)
@@ -121,7 +125,7 @@ class EmbeddedServer:
             os.close(descriptor)
 
     @contextmanager
-    def _naming_the_folder(self) -> Iterator[None]:
+    def _worded_os_errors(self) -> Iterator[None]:
         try:
             yield
         except OSError as error:
@@ -136,16 +140,19 @@ class EmbeddedServer:
             return []
 
     def _postmaster(self) -> psutil.Process | None:
-        """The running server. After a crash or a reboot, the pid may be someone else's."""
+        """Return the running server, if any.
+
+        After a crash or a reboot, the pid in the file may be another program's.
+        """
         if self._child and self._child.poll() is not None:
             self._child = None
         with suppress(IndexError, ValueError, psutil.Error):
             process = psutil.Process(int(self._pid_file()[0]))
-            if process.name() == "postgres" and self._works_here(process):
+            if process.name() == "postgres" and self._runs_this_cluster(process):
                 return process
         return None
 
-    def _works_here(self, process: psutil.Process) -> bool:
+    def _runs_this_cluster(self, process: psutil.Process) -> bool:
         try:
             return process.status() != psutil.STATUS_ZOMBIE and self._data.samefile(process.cwd())
         except psutil.AccessDenied:  # it was started by root
@@ -167,8 +174,8 @@ class EmbeddedServer:
                 f"{self._data} needs PostgreSQL {printable(major)}, and this installation has "
                 f"only {', '.join(map(str, sorted(versions)))}"
             )
-        _hand_over(self._data, account)
-        settings = [f"--{name}={value}" for name, value in _FIXED.items()]
+        _give_to_account(self._data, account)
+        settings = [f"--{name}={value}" for name, value in _FIXED_SETTINGS.items()]
         command = account.command(versions[int(major)] / "postgres", "-D", self._data.resolve())
         for _ in range(50):
             # PostgreSQL's own guard is the shared memory, which outlives a killed server until
@@ -184,7 +191,7 @@ class EmbeddedServer:
         raise TemporaryError(f"PostgreSQL did not start: {complaint} (see {self._log})")
 
     def _launch(self, command: list[str | Path]) -> str | None:
-        """Run the server until it is ready. If it gives up, return its last words."""
+        """Run the server until it is ready. If it exits instead, return the reason that it gave."""
         with os.fdopen(self._open(self._log.name), "r+b") as log:
             if log.seek(0, os.SEEK_END) > _MAX_LOG_BYTES:
                 log.truncate(0)
@@ -203,20 +210,20 @@ class EmbeddedServer:
                     return None
                 time.sleep(0.01)
             log.seek(start)
-            return _last_words(log.read())
+            return _reason_for_failure(log.read())
 
     def _create(self, programs: Path, account: Account) -> None:
-        """Built aside and renamed, so that a kill never leaves half a cluster."""
+        """Create the cluster aside and rename it, so that a kill never leaves half a cluster."""
         for abandoned in self._home.glob("new-*"):
             shutil.rmtree(abandoned, ignore_errors=True)
         fresh = self._home / f"new-{os.getpid()}"
         fresh.mkdir(mode=0o700)
-        _hand_over(fresh, account)
+        _give_to_account(fresh, account)
         options = [f"--username={_USER}", "--auth=trust", "--encoding=UTF8", "--no-locale"]
         command = account.command(programs / "initdb", *options, fresh.resolve())
         result = subprocess.run(command, capture_output=True, cwd="/", env=ENVIRONMENT)
         if result.returncode != 0:
-            raise IrrmirrorError(f"cannot create a database: {_last_words(result.stderr)}")
+            raise IrrmirrorError(f"cannot create a database: {_reason_for_failure(result.stderr)}")
         with (fresh / "postgresql.conf").open("a") as settings:
             settings.write(_TUNING)
             settings.flush()
@@ -235,8 +242,11 @@ class EmbeddedServer:
                 self._child.wait(5)
 
 
-def _hand_over(data: Path, account: Account) -> None:
-    """Make a cluster its account's. That changes when user namespaces are switched on or off."""
+def _give_to_account(data: Path, account: Account) -> None:
+    """Make `account` the owner of a cluster.
+
+    The right owner changes when user namespaces are switched on or off.
+    """
     status = data.stat()
     if status.st_mode & 0o077:
         data.chmod(0o700)
@@ -247,7 +257,7 @@ def _hand_over(data: Path, account: Account) -> None:
         os.chown(data, *account.owner, follow_symlinks=False)
 
 
-def _last_words(output: bytes) -> str:
+def _reason_for_failure(output: bytes) -> str:
     lines = output.decode(errors="replace").strip().splitlines()
-    grave = [line for line in lines if any(word in line for word in ("FATAL", "PANIC", "error"))]
-    return printable((grave or lines[-1:] or ["it gave no reason"])[0])
+    errors = [line for line in lines if any(word in line for word in ("FATAL", "PANIC", "error"))]
+    return printable((errors or lines[-1:] or ["it gave no reason"])[0])

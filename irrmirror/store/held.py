@@ -14,6 +14,8 @@ from irrmirror.wire.envelope import Envelope, open_envelope
 
 
 class Signed(NamedTuple):
+    """A transaction whose signature has been accepted."""
+
     envelope: Envelope
     signer: str | None = None  # the fingerprint of the repository's key, if that was checked
     held_since: datetime | None = None
@@ -21,6 +23,8 @@ class Signed(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Holding:
+    """How many transactions a source holds, and where the first gap among them is."""
+
     count: int = 0
     first: int | None = None
     run_end: int | None = None  # where the unbroken run from `first` ends
@@ -51,10 +55,12 @@ _SUMMARY = select(
 
 
 def add(connection: Connection, source_id: int, arrivals: Sequence[Signed]) -> None:
+    """Hold transactions. Where a different one holds the number already, that one stays."""
     connection.execute(_ADD, as_rows(source_id, arrivals))
 
 
 def as_rows(source_id: int, arrivals: Sequence[Signed]) -> list[dict[str, object]]:
+    """Return transactions as rows for the table `held` or `unvouched`."""
     return [
         {
             "source_id": source_id,
@@ -69,7 +75,10 @@ def as_rows(source_id: int, arrivals: Sequence[Signed]) -> list[dict[str, object
 
 
 def trim(connection: Connection, source_id: int, count: int, size: int, table: Table = held) -> int:
-    """Make room by giving up those that are furthest from their turn. Returns how many."""
+    """Keep at most `count` transactions and `size` bytes. Return how many were deleted.
+
+    Those that are furthest from their turn go first.
+    """
     row = table.c
     ranked = (
         select(
@@ -89,6 +98,7 @@ def trim(connection: Connection, source_id: int, count: int, size: int, table: T
 def page(
     connection: Connection, source_id: int, first: int, count: int, size: int
 ) -> dict[int, Signed]:
+    """Return those held of the `count` numbers from `first`, up to about `size` bytes."""
     last = first + count - 1
     limits = {"source_id": source_id, "first": first, "last": last, "count": count, "size": size}
     rows = connection.execute(_PAGE, limits)
@@ -102,7 +112,7 @@ def disown(
 ) -> int | None:
     """Keep only what `trusted` keys have signed, and others up to their `last` number.
 
-    Returns the lowest number that went.
+    Return the lowest number that was deleted.
     """
     row = held.c
     in_time = (and_(row.signer == signer, row.sequence <= at) for signer, at in last.items())
@@ -112,16 +122,18 @@ def disown(
 
 
 def highest(connection: Connection, source_id: int) -> int:
+    """Return the highest sequence number that is held, or 0."""
     statement = select(func.max(held.c.sequence)).where(held.c.source_id == source_id)
     return int(connection.scalar(statement) or 0)
 
 
 def release(connection: Connection, source_id: int, through: int) -> None:
+    """Delete the held transactions up to and including the number `through`."""
     connection.execute(_RELEASE, {"source_id": source_id, "through": through})
 
 
 def summary(connection: Connection) -> dict[int, Holding]:
-    """By source id, for the sources that hold anything."""
+    """Return what each source holds, by source id. Those that hold nothing are left out."""
     return {source_id: Holding(*rest) for source_id, *rest in connection.execute(_SUMMARY)}
 
 

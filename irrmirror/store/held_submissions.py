@@ -13,6 +13,8 @@ _row = held_submissions.c
 
 
 class HeldSubmission(NamedTuple):
+    """A waiting submission. `proofs` are digests of the hashes that its passwords matched."""
+
     received_at: datetime
     text: bytes
     proofs: Collection[str]
@@ -34,6 +36,7 @@ def remove(connection: Connection, source_id: int, digest: bytes) -> None:
 
 
 def of_source(connection: Connection, source_id: int) -> list[HeldSubmission]:
+    """Return a source's waiting submissions, the oldest first."""
     statement = select(_row.received_at, _row.text, _row.proofs).where(_row.source_id == source_id)
     return [
         HeldSubmission(*row) for row in connection.execute(statement.order_by(_row.received_at))

@@ -30,17 +30,23 @@ _CURRENT = """
 
 
 def lines(connection: Connection, source_id: int, at: int) -> Iterator[bytes]:
-    """For each object at `at`, in order: class, key, integrity and digest, between tabs."""
+    """Yield a line for each object at `at`, in order: class, key, integrity and digest.
+
+    There are tabs between the fields.
+    """
     return lines_of(connection, "versions", _CURRENT.format(id=source_id, at=at))
 
 
 def lines_of(connection: Connection, table: str, condition: str = "true") -> Iterator[bytes]:
+    """Yield the inventory lines for the rows of `table` that meet an SQL condition."""
     connection.exec_driver_sql("SET LOCAL work_mem = '48MB'")
     return copied_out(connection, f"({_LINES.format(table=table, condition=condition)})")
 
 
 @dataclass(frozen=True, slots=True)
 class Inventories:
+    """The inventory files in a state folder. A note in the database says which of them count."""
+
     state_dir: Path
 
     @property
@@ -48,7 +54,7 @@ class Inventories:
         return self.state_dir / "inventories"
 
     def take(self, connection: Connection, state: SourceState, at: int) -> None:
-        """It counts once the caller commits."""
+        """Write the inventory of a source at `at`. It counts once the caller commits."""
         digest, draft = hashlib.sha256(), private_folder(self.folder) / f"{state.name}.new"
         with replacing(draft) as file:
             file.writelines(lines(connection, state.id, at))
@@ -61,11 +67,12 @@ class Inventories:
         notes.write(connection, state.id, "inventories", needed)
 
     def paths(self, connection: Connection, state: SourceState) -> dict[int, Path]:
+        """Return the files of a source's inventories, by sequence number."""
         names = notes.read(connection, state.id, "inventories")
         return {int(at): self.folder / Path(name).name for at, name in names.items()}
 
     def tidy(self, connection: Connection, state: SourceState) -> None:
-        """Remove those that no longer count. The caller holds the source's lock."""
+        """Remove the files that no longer count. The caller holds the source's lock."""
         for path in set(self.folder.glob(f"{state.name}.*.*")):
             if path not in self.paths(connection, state).values():
                 path.unlink()

@@ -27,6 +27,8 @@ from irrmirror.store.tables import Unsigned64, held, log, snapshots
 
 
 class Outcome(StrEnum):
+    """What was done with a transaction."""
+
     APPLIED = "applied"
     REJECTED = "rejected"  # failed, and none of it applied
     MARKED = "marked"  # failed, and applied as auth-failed
@@ -34,6 +36,8 @@ class Outcome(StrEnum):
 
 
 class Entry(NamedTuple):
+    """One transaction in the log, with our verdict. The fields are those of `tables.log`."""
+
     sequence: int
     timestamp: datetime
     processed_at: datetime
@@ -75,21 +79,27 @@ _VERDICTS = select(log.c.sequence, log.c.outcome, log.c.reason).where(
 
 
 def append(connection: Connection, source_id: int, entries: Sequence[Entry]) -> None:
+    """Add entries to a source's log, in one COPY."""
     columns = ", ".join(Entry._fields)
     with driver_of(connection).cursor().copy(f"COPY log (source_id, {columns}) FROM STDIN") as copy:
         for entry in entries:
-            names = "{" + ",".join(f'"{name}"' for name in entry.maintainers) + "}"  # all are keys
+            # Maintainers' names are canonical keys, and so need no escaping.
+            names = "{" + ",".join(f'"{name}"' for name in entry.maintainers) + "}"
+            # Fields 8 and 9, `details` and `maintainers`, are written as text.
             copy.write_row((source_id, *entry[:8], json.dumps(entry.details), names, *entry[10:]))
 
 
 def redate(connection: Connection, source_id: int, after: int, moment: datetime) -> None:
-    """For entries that take long to write: what counts is when they become visible."""
+    """Set `processed_at` of the entries after the number `after`.
+
+    This is for entries that take long to write: what counts is when they become visible.
+    """
     ours = log.c.source_id == source_id, log.c.sequence > after
     connection.execute(update(log).where(*ours).values(processed_at=moment))
 
 
 def sequence_at(connection: Connection, source_id: int, moment: datetime) -> int | None:
-    """Where the source stood at `moment` on this node, or None if it had not started."""
+    """Return where the source stood at `moment` on this node, or None if it had not started."""
     by_entry = (
         select(log.c.sequence)
         .where(log.c.source_id == source_id, log.c.processed_at <= moment)
@@ -99,8 +109,10 @@ def sequence_at(connection: Connection, source_id: int, moment: datetime) -> int
     by_snapshot = select(func.max(snapshots.c.sequence)).where(
         snapshots.c.source_id == source_id, snapshots.c.imported_at <= moment
     )
-    found = (connection.execute(each).scalar_one_or_none() for each in (by_entry, by_snapshot))
-    return max((each for each in found if each is not None), default=None)
+    sequences = (
+        connection.execute(statement).scalar_one_or_none() for statement in (by_entry, by_snapshot)
+    )
+    return max((sequence for sequence in sequences if sequence is not None), default=None)
 
 
 def read(connection: Connection, source_id: int, sequence: int) -> Entry | None:
@@ -110,7 +122,7 @@ def read(connection: Connection, source_id: int, sequence: int) -> Entry | None:
 
 
 def entries(connection: Connection, source_id: int, first: int, last: int) -> list[Entry]:
-    """The first few between two numbers."""
+    """Return the first few entries with numbers from `first` to `last`."""
     page = texts(connection, source_id, first, last, 500, 8 << 20)
     statement = _ENTRIES.where(log.c.sequence.between(first, page[-1][0] if page else 0))
     rows = connection.execute(statement.order_by(log.c.sequence), {"source_id": source_id})
@@ -118,7 +130,7 @@ def entries(connection: Connection, source_id: int, first: int, last: int) -> li
 
 
 def last_moved(connection: Connection, source_id: int) -> datetime | None:
-    """When this node last took in a transaction or snapshot of the source."""
+    """Return when this node last took in a transaction or snapshot of the source."""
     latest = (
         select(func.max(column)).where(column.table.c.source_id == source_id).scalar_subquery()
         for column in (log.c.processed_at, snapshots.c.imported_at)
@@ -136,9 +148,10 @@ def listing(
     failed_only: bool,
     with_details: bool = False,
 ) -> Iterator[dict[str, Any]]:
-    """Entries without their texts: `count` of them from `first`, or else the last `count`."""
+    """Yield entries without texts: `count` of them from `first`, or else the last `count`."""
     names = ["sequence", "timestamp", "processed_at", "outcome", "integrity", "reason"]
-    names += ["details"] * with_details
+    if with_details:
+        names.append("details")
     chosen = select(*(log.c[name] for name in names)).where(
         log.c.source_id == source.id, log.c.sequence > source.pruned
     )
@@ -156,7 +169,7 @@ def listing(
 def counts_by_period(
     connection: Connection, source_ids: Collection[int], since: datetime, step: timedelta
 ) -> list[tuple[int, str, int]]:
-    """The number of a period, an outcome, and how many entries had it then."""
+    """Count entries by period and outcome. Return (period's number, outcome, count) for each."""
     period = func.floor(extract("epoch", log.c.processed_at - since) / step.total_seconds())
     statement = (
         select(period.label("period"), log.c.outcome, func.count())
@@ -171,7 +184,7 @@ def counts_by_period(
 def texts(
     connection: Connection, source_id: int, first: int, last: int, count: int, size: int
 ) -> list[tuple[int, bytes]]:
-    """One page of what we pass on: the text that arrived, and our countersignature."""
+    """Return one page of what we pass on: each text that arrived, and our countersignature."""
     limits = {"source_id": source_id, "first": first, "last": last, "count": count, "size": size}
     return [(sequence, text) for sequence, text in connection.execute(_PAGE, limits)]
 
@@ -179,12 +192,13 @@ def texts(
 def known_digests(
     connection: Connection, source_id: int, sequences: Collection[int]
 ) -> dict[int, bytes]:
-    """The digests of those of `sequences` that are processed or held."""
+    """Return the digests of those of `sequences` that are processed or held."""
     rows = connection.execute(_DIGESTS, {"source_id": source_id, "sequences": list(sequences)})
     return {row.sequence: row.digest for row in rows}
 
 
 def timestamp(connection: Connection, source_id: int, sequence: int) -> datetime | None:
+    """Return the timestamp in a transaction's label, or None if it is not in the log."""
     where = {"source_id": source_id, "sequence": sequence}
     return connection.execute(_TIMESTAMP, where).scalar_one_or_none()
 
@@ -195,6 +209,7 @@ def processed_at(connection: Connection, source_id: int, sequence: int) -> datet
 
 
 def has_marked(connection: Connection, source_id: int) -> bool:
+    """Whether any of the source's transactions failed, and was applied as auth-failed."""
     marked = log.c.outcome != Outcome.APPLIED.value, log.c.outcome == Outcome.MARKED.value
     return bool(connection.scalar(select(exists().where(log.c.source_id == source_id, *marked))))
 
@@ -202,6 +217,6 @@ def has_marked(connection: Connection, source_id: int) -> bool:
 def verdicts(
     connection: Connection, source_id: int, sequences: Collection[int]
 ) -> dict[int, str | None]:
-    """For those of `sequences` that are in the log: why each failed, or None if it passed."""
+    """Return, for those of `sequences` in the log, why each failed, or None if it passed."""
     rows = connection.execute(_VERDICTS, {"source_id": source_id, "sequences": list(sequences)})
     return {row.sequence: None if row.outcome == Outcome.APPLIED else row.reason for row in rows}

@@ -17,6 +17,7 @@ _WRITE = _new.on_conflict_do_update(
 
 
 def read(connection: Connection, source_id: int, topic: str) -> dict[str, Any]:
+    """Return a source's note on a topic, or an empty one if there is none."""
     return connection.scalar(_READ, {"source_id": source_id, "topic": topic}) or {}
 
 

@@ -10,6 +10,8 @@ from irrmirror.store.tables import outbox
 
 
 class Letter(NamedTuple):
+    """One e-mail to one recipient."""
+
     recipient: str
     subject: str
     body: bytes
@@ -21,6 +23,7 @@ def add(connection: Connection, letters: Sequence[Letter]) -> None:
 
 
 def after(connection: Connection, last_id: int, count: int) -> dict[int, Letter]:
+    """Return the next `count` letters after `last_id`, by id."""
     statement = select(outbox.c.id, *(outbox.c[name] for name in Letter._fields))
     rows = connection.execute(
         statement.where(outbox.c.id > last_id).order_by(outbox.c.id).limit(count)
@@ -33,4 +36,5 @@ def remove(connection: Connection, letter_id: int) -> None:
 
 
 def give_up_older_than(connection: Connection, age: timedelta) -> int:
+    """Delete the letters that have waited longer than `age`. Return how many."""
     return connection.execute(delete(outbox).where(outbox.c.queued_at < func.now() - age)).rowcount

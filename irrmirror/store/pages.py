@@ -6,7 +6,10 @@ from sqlalchemy import ColumnElement, Integer, Select, Table, bindparam, func, s
 
 
 def page_of(table: Table, text: ColumnElement[bytes]) -> Select[Any, Any]:
-    """(sequence, text) from :first to :last: up to :count, and none beginning after :size."""
+    """Return a statement that selects one page of (sequence, text) from :first to :last.
+
+    A page has at most :count rows, and none that begins after the first :size bytes.
+    """
     length = func.octet_length(table.c.text)  # known without reading the text
     before = func.sum(length).over(order_by=table.c.sequence, rows=(None, 0)) - length
     first_few = (

@@ -31,6 +31,7 @@ _LIVE_TOKENS = select(_locks.c.objid.cast(Integer)).where(
 
 
 def new_token() -> int:
+    """Return a random number by which a node knows its own lock and announcements."""
     return secrets.randbits(31)
 
 
@@ -40,6 +41,7 @@ def announce(connection: Connection, token: int = -1) -> None:
 
 
 def report_peers(connection: Connection, token: int, peers: list[dict[str, Any]]) -> None:
+    """Store a node's peers for `status`, and delete the reports of nodes that have ended."""
     connection.execute(delete(nodes).where(nodes.c.token.not_in(_LIVE_TOKENS)))
     statement = insert(nodes).values(token=token, peers=peers)
     connection.execute(
@@ -48,7 +50,7 @@ def report_peers(connection: Connection, token: int, peers: list[dict[str, Any]]
 
 
 def running_peers(connection: Connection) -> list[dict[str, Any]] | None:
-    """The peers of the running node, or None if no node runs."""
+    """Return the peers of the running node, or None if no node runs."""
     live = list(connection.scalars(_LIVE_TOKENS))
     reports = connection.scalars(select(nodes.c.peers).where(nodes.c.token.in_(live)))
     return [peer for report in reports for peer in report] if live else None

@@ -61,19 +61,20 @@ _STEPS = [
 
 
 def take_turn(connection: Connection) -> None:
-    """One pruner at a time, and no source is replaced under it. Writers go on."""
+    """Wait until no other pruning runs, and keep sources from being replaced. Writers go on."""
     connection.execute(select(func.pg_advisory_xact_lock(int(Lock.PRUNING), 0)))
     sources.hold_still(connection)
 
 
 def first_after(connection: Connection, source: SourceState, moment: datetime) -> int | None:
-    """The first transaction that is dated later."""
+    """Return the number of the first unpruned transaction that is dated after `moment`."""
     later = log.c.source_id == source.id, log.c.sequence > source.pruned, log.c.timestamp > moment
     first = connection.scalar(select(func.min(log.c.sequence)).where(*later))
     return None if first is None else int(first)
 
 
 def first_depended_on(connection: Connection, source: SourceState) -> int | None:
+    """Return the lowest unpruned number of `source` that an unpruned transaction depends on."""
     claim = dependencies.c
     about = claim.on_source == source.name, claim.on_sequence >= source.pruned
     is_logged = claim.source_id == source_rows.c.id, claim.sequence > source_rows.c.pruned
@@ -82,10 +83,12 @@ def first_depended_on(connection: Connection, source: SourceState) -> int | None
 
 
 class Pruning:
+    """The removal of one source's history up to the number `cut`."""
+
     def __init__(
         self, connection: Connection, source: SourceState, cut: int, remembered: Collection[str]
     ) -> None:
-        """The names of deleted objects are kept for the `remembered` classes."""
+        """Prepare it. The names of deleted objects are kept for the `remembered` classes."""
         self._connection = connection
         self._source = source
         self._cut = cut
@@ -93,12 +96,15 @@ class Pruning:
         self._where = {"id": source.id, "remembered": list(remembered)} | numbers
 
     def entries(self) -> Iterator[dict[str, Any]]:
+        """Yield the log entries whose texts will be removed."""
         return map(dict, self._connection.execute(_OLD_ENTRIES, self._where).mappings())
 
     def versions(self) -> Iterator[dict[str, Any]]:
+        """Yield the versions that will be removed."""
         return map(dict, self._connection.execute(_OLD_VERSIONS, self._where).mappings())
 
     def carry_out(self) -> None:
+        """Remove the history, in the caller's transaction."""
         serial = changes.serial_at(self._connection, self._source, self._cut)
         for step in _STEPS:
             self._connection.execute(text(step), self._where)

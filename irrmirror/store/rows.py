@@ -29,17 +29,20 @@ class Standing(StrEnum):
     MARKED = "marked"  # its transaction failed; it is shown, and no verdict sees it
 
 
-_WORDS = {each: _length(len(each)) + each.encode() for each in (*Integrity, *Standing)}
+_ENUM_FIELDS = {word: _length(len(word)) + word.encode() for word in (*Integrity, *Standing)}
 
 
 def sequence_field(sequence: int) -> bytes:
-    """A numeric: its digits in base 10,000, after their count and the weight of the first."""
+    """Encode a sequence number as a `numeric` field.
+
+    That is its digits in base 10,000, after their count and the weight of the first.
+    """
     digits = [sequence // 10_000**power % 10_000 for power in (4, 3, 2, 1, 0)]
     return pack("!ihhhh5h", 18, 5, 4, 0, 0, *digits)
 
 
 def checksum(integrity: str, text: bytes) -> int:
-    """It lets an audit name a damaged row even where nothing is signed."""
+    """Return a row's checksum, by which an audit finds damage even where nothing is signed."""
     return crc32(text, len(integrity)) >> 1  # the names of the integrities differ in length
 
 
@@ -54,6 +57,10 @@ def row(
     deleted: bool = False,
     standing: Standing | None = None,
 ) -> bytes:
+    """Encode one version as a row. `sequence` comes from `sequence_field`.
+
+    Each field is its length and then its bytes, in the order of the table's columns.
+    """
     obj, span = record.obj, record.span
     class_name, key = obj.class_name.encode(), record.key.encode()
     # Only the version that adds an object has one, so a search by block meets each object once.
@@ -68,7 +75,7 @@ def row(
         class_name,
         _length(len(key)),
         key,
-        _WORDS[integrity],
+        _ENUM_FIELDS[integrity],
         _length(len(block)) if block else _NULL,
         block,
     ]
@@ -79,5 +86,5 @@ def row(
         array = b"".join([_length(len(name)) + name.encode() for name in names])  # all ASCII
         head = _array_head(20 + len(array), 1, 0, _TEXT_TYPE, len(names), 1)
         fields += (head, array, _length(len(obj.text)), obj.text)
-    fields.append(_WORDS[standing] if standing else _NULL)
+    fields.append(_ENUM_FIELDS[standing] if standing else _NULL)
     return b"".join(fields)

@@ -17,6 +17,8 @@ Positions = Mapping[int, int]  # for each source's id, a sequence number
 
 
 class Found(NamedTuple):
+    """One object that a search has found, in the version that counts."""
+
     source_id: int
     class_name: str
     key: str
@@ -26,11 +28,15 @@ class Found(NamedTuple):
 
 
 class TooManyError(Exception):
-    pass
+    """The result has more than MAX_OBJECTS objects, or more than MAX_BYTES of text."""
 
 
-def _search(met: str, still: str = "true") -> str:
-    """For objects of which some version has `met` a condition, and the one that counts `still`."""
+def _search_sql(met: str, still: str = "true") -> str:
+    """Return the SQL of a search.
+
+    The subquery `met` lists the objects of which some version has met a condition. `still` is a
+    condition on the version that counts. Past MAX_BYTES, texts come back as NULL.
+    """
     return f"""
         SELECT source.id, class_name, key, sequence, integrity,
                CASE WHEN sum(octet_length(text)) OVER (ROWS UNBOUNDED PRECEDING) <= {MAX_BYTES}
@@ -46,23 +52,23 @@ def _search(met: str, still: str = "true") -> str:
     """
 
 
-def _by_block(condition: str, each: str = "") -> str:
-    return _search(f"""
-        SELECT DISTINCT class_name, key FROM unnest(%(classes)s::text[]) AS class_name {each},
+def _by_block_sql(condition: str, joined: str = "") -> str:
+    return _search_sql(f"""
+        SELECT DISTINCT class_name, key FROM unnest(%(classes)s::text[]) AS class_name {joined},
         LATERAL (SELECT key FROM versions AS v
                  WHERE source_id = source.id AND v.class_name = class_name.class_name
                    AND {condition} OFFSET 0) AS found
     """)
 
 
-_BY_KEY = _search("SELECT * FROM unnest(%(classes)s::text[], %(keys)s::text[])")
-_IN_BLOCKS = _by_block(
+_BY_KEY = _search_sql("SELECT * FROM unnest(%(classes)s::text[], %(keys)s::text[])")
+_IN_BLOCKS = _by_block_sql(
     "block = substr(%(blocks)s::bytea, place, %(width)s::integer)",
     ", generate_series(1, length(%(blocks)s::bytea), %(width)s::integer) AS place",
 )
-_BETWEEN_BLOCKS = _by_block("block BETWEEN %(first)s::bytea AND %(last)s::bytea")
+_BETWEEN_BLOCKS = _by_block_sql("block BETWEEN %(first)s::bytea AND %(last)s::bytea")
 _REFERS = 'refs && ARRAY[%(reference)s::text] COLLATE "C"'
-_REFERRING = _search(
+_REFERRING = _search_sql(
     f"SELECT DISTINCT class_name, key FROM versions WHERE source_id = source.id AND {_REFERS}",
     f"{_REFERS} AND class_name = ANY(%(classes)s::text[])",
 )
@@ -96,55 +102,64 @@ _CLAIMS = text(f"""
 """).execution_options(yield_per=2000)
 
 
-def _found(
+def _run_search(
     database: Database, sql: str, positions: Positions, classes: Iterable[str], **more: object
 ) -> list[Found]:
     ids, ats = _array(positions), _array(positions.values())
     rows = database.ask(sql, {"ids": ids, "ats": ats, "classes": _array(classes), **more})
-    if len(rows) > MAX_OBJECTS or any(row[5] is None for row in rows):
+    if len(rows) > MAX_OBJECTS or any(row[5] is None for row in rows):  # no text: past MAX_BYTES
         raise TooManyError
     return [Found(row[0], row[1], row[2], int(row[3]), row[4], row[5]) for row in rows]
 
 
 def _array(values: Iterable[object]) -> str:
-    """Numbers, classes and canonical keys have nothing to escape, and the driver is slow at it."""
-    return "{" + ",".join([f'"{each}"' for each in values]) + "}"
+    """Write a PostgreSQL array as text, which the driver is slow at.
+
+    Numbers, classes and canonical keys have nothing to escape.
+    """
+    return "{" + ",".join([f'"{value}"' for value in values]) + "}"
 
 
 def by_key(
     database: Database, positions: Positions, classes: Collection[str], ids: Collection[ObjectId]
 ) -> list[Found]:
-    wanted = [each for each in ids if each.class_name in classes]
-    keys = _array(each.key for each in wanted)
-    return _found(database, _BY_KEY, positions, (each.class_name for each in wanted), keys=keys)
+    """Return those of `ids` that are of these classes, from each source that has them."""
+    wanted = [object_id for object_id in ids if object_id.class_name in classes]
+    keys = _array(object_id.key for object_id in wanted)
+    return _run_search(
+        database, _BY_KEY, positions, (object_id.class_name for object_id in wanted), keys=keys
+    )
 
 
 def in_blocks(
     database: Database, positions: Positions, classes: Collection[str], blocks: list[bytes]
 ) -> list[Found]:
+    """Return the objects whose block is one of `blocks`. See `Span.block`."""
     where = {"blocks": b"".join(blocks), "width": len(blocks[0])}
-    return _found(database, _IN_BLOCKS, positions, classes, **where)
+    return _run_search(database, _IN_BLOCKS, positions, classes, **where)
 
 
 def in_block_of(
     database: Database, positions: Positions, classes: Collection[str], span: Span
 ) -> list[Found]:
+    """Return the objects whose block is that of `span`, or lies inside it."""
     ends = {"first": span.block, "last": span.last_block_within}
-    return _found(database, _BETWEEN_BLOCKS, positions, classes, **ends)
+    return _run_search(database, _BETWEEN_BLOCKS, positions, classes, **ends)
 
 
 def referring(
     database: Database, positions: Positions, classes: Collection[str], reference: str
 ) -> list[Found]:
-    return _found(database, _REFERRING, positions, classes, reference=reference)
+    """Return the objects that have this entry in the inverse index."""
+    return _run_search(database, _REFERRING, positions, classes, reference=reference)
 
 
 def origins_within(connection: Connection, spans: Collection[Span]) -> set[str]:
-    """Of the routes that any source has ever had in these prefixes."""
+    """Return the origins of the routes that any source has ever had in these prefixes."""
     where = {
-        "classes": ["route" if each.bits == 32 else "route6" for each in spans],
-        "firsts": [each.block for each in spans],
-        "lasts": [each.last_block_within for each in spans],
+        "classes": ["route" if span.bits == 32 else "route6" for span in spans],
+        "firsts": [span.block for span in spans],
+        "lasts": [span.last_block_within for span in spans],
     }
     return set(connection.scalars(_ORIGINS, where)) if spans else set()
 
@@ -152,7 +167,7 @@ def origins_within(connection: Connection, spans: Collection[Span]) -> set[str]:
 def prefixes_by_origin(
     connection: Connection, source_id: int, at: int
 ) -> Iterator[tuple[str, str, str, str]]:
-    """Class, integrity, origin, and its prefixes with spaces between."""
+    """Yield class, integrity, origin, and the origin's prefixes at `at` with spaces between."""
     where = {"id": source_id, "at": at, "classes": ["route", "route6"]}
     with _in_one_pass(connection):
         yield from connection.execute(_PREFIXES, where)
@@ -161,7 +176,7 @@ def prefixes_by_origin(
 def texts(
     connection: Connection, source_id: int, at: int, classes: Collection[str]
 ) -> Iterator[tuple[str, str, str, bytes]]:
-    """Class, key, integrity and text."""
+    """Yield the class, key, integrity and text of each object of these classes at `at`."""
     where = {"id": source_id, "at": at, "classes": list(classes)}
     yield from connection.execute(_TEXTS, where)
 
@@ -169,7 +184,7 @@ def texts(
 def claiming_membership(
     connection: Connection, source_id: int, at: int, classes: Collection[str]
 ) -> Iterator[tuple[str, str, str, list[str]]]:
-    """Class, key, integrity and references of the objects that have a `member-of`."""
+    """Yield the class, key, integrity and references of each object that has a `member-of`."""
     where = {"id": source_id, "at": at, "classes": list(classes)}
     with _in_one_pass(connection):
         yield from connection.execute(_CLAIMS, where)
@@ -177,7 +192,10 @@ def claiming_membership(
 
 @contextmanager
 def _in_one_pass(connection: Connection) -> Iterator[None]:
-    """For a cursor, the planner would walk an index, and fetch nearly every row out of order."""
+    """Make the planner scan the table from start to end.
+
+    For a cursor it would otherwise walk an index, and fetch nearly every row out of order.
+    """
     with connection.begin_nested() as savepoint:
         connection.exec_driver_sql("""
             SET LOCAL cursor_tuple_fraction = 1; SET LOCAL work_mem = '48MB';

@@ -13,7 +13,10 @@ _HIGHEST_FOR_CLIENTS = 2**31 - 1
 
 
 def skip_ahead(connection: Connection, state: SourceState, known: int, age: timedelta) -> None:
-    """Go past the serial `known` to have been served, and past all that may have been since."""
+    """Move a source's serial past the one `known` to have been served, and record the gap.
+
+    It also skips as many as may have been served since the backup, which is `age` old.
+    """
     guess = _MARGIN + state.objects + _PER_SECOND * max(0, int(age.total_seconds()))
     room = max(0, _HIGHEST_FOR_CLIENTS - state.serial) // 2
     resumes_after = max(known + 1, state.serial + min(guess, room))
@@ -23,7 +26,10 @@ def skip_ahead(connection: Connection, state: SourceState, known: int, age: time
 
 
 def end_of_gap_around(connection: Connection, source_id: int, serial: int) -> int | None:
-    """A mirror that stands inside a gap has changes that we have lost."""
+    """Return the end of the gap that `serial` lies in, if any.
+
+    A mirror that stands inside a gap has changes that we have lost.
+    """
     return next((end for start, end in _read(connection, source_id) if start < serial < end), None)
 
 

@@ -18,6 +18,8 @@ _HANDOVER_SECONDS = 5  # the node before may be about to end
 
 
 class ServeLock:
+    """Held while a node serves. Entering it raises if another node does not let go in time."""
+
     def __init__(self, state_dir: Path) -> None:
         self._state_dir = state_dir
 
@@ -39,7 +41,7 @@ class ServeLock:
 
     def _take(self) -> None:
         deadline = time.monotonic() + _HANDOVER_SECONDS
-        while not self._try_both():
+        while not self._try_both_locks():
             if time.monotonic() > deadline:
                 holder = os.pread(self._descriptor, 20, 0).strip()
                 process = f", as process {int(holder)}" if holder.isdigit() else ""
@@ -53,7 +55,7 @@ class ServeLock:
         except OSError:  # the number is a courtesy, and a full disk must not keep the node down
             os.ftruncate(self._descriptor, 0)
 
-    def _try_both(self) -> bool:
+    def _try_both_locks(self) -> bool:
         try:
             fcntl.lockf(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB, 2, _RUNNING)
         except (BlockingIOError, PermissionError):
@@ -61,6 +63,7 @@ class ServeLock:
         return True
 
     def has_started(self) -> None:
+        """Tell other processes that the node has finished starting."""
         fcntl.lockf(self._descriptor, fcntl.LOCK_UN, 1, _STARTING)
 
     def __exit__(self, *_: object) -> None:

@@ -13,6 +13,8 @@ from irrmirror.store.tables import snapshots
 
 @dataclass(frozen=True, slots=True)
 class Snapshot:
+    """An import of a source. `follows` is where the source stood before, if it had started."""
+
     sequence: int
     timestamp: datetime
     follows: int | None
@@ -35,6 +37,7 @@ def add(connection: Connection, source_id: int, snapshot: Snapshot) -> None:
 
 
 def of_source(connection: Connection, source_id: int) -> list[Snapshot]:
+    """Return a source's snapshots, in order of sequence number."""
     return [Snapshot(*row) for row in connection.execute(_OF_SOURCE, {"source_id": source_id})]
 
 
@@ -45,16 +48,20 @@ def earliest(connection: Connection, source: SourceState) -> int:
 
 
 def hiding(connection: Connection, source: SourceState, sequence: int) -> Snapshot | None:
-    """What stands in for the source at `sequence` if we do not know that; a pruning counts."""
+    """Return the snapshot that stands in for the source at `sequence`, or None if we know that.
+
+    If that part of history is pruned, the point of pruning is returned as a snapshot.
+    """
     known = of_source(connection, source.id)
     if sequence < source.pruned:
-        moments = [each.timestamp for each in known if each.sequence == source.pruned]
+        moments = [snapshot.timestamp for snapshot in known if snapshot.sequence == source.pruned]
         moment = summaries.time_at(connection, source.id, source.pruned) or moments[0]
         return Snapshot(source.pruned, moment, None, None)
-    return next((each for each in known if each.hides(sequence)), None)
+    return next((snapshot for snapshot in known if snapshot.hides(sequence)), None)
 
 
 def require_known(connection: Connection, source: SourceState, sequence: int) -> None:
+    """Raise unless we know the source's objects at `sequence`."""
     if sequence > source.sequence:
         raise IrrmirrorError(
             f"{source.name} is at {source.sequence}, and has not reached {sequence}"

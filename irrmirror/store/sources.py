@@ -46,7 +46,10 @@ class SourceState:
     restored: int | None = None
 
     def serial_for(self, wished: int | None, last: int | None = None) -> int:
-        """The next serial to serve. It keeps to the source's own numbers for as long as it can."""
+        """Return the next serial to serve, after `last` or else after the present one.
+
+        That is `wished`, the source's own number, as long as it lies ahead and is below 2**31.
+        """
         following = (self.serial if last is None else last) + 1
         return wished if wished and following < wished < 2**31 else following
 
@@ -57,6 +60,7 @@ class SourceState:
 
     @property
     def started(self) -> bool:
+        """Whether the source has been loaded, or has had its first transaction."""
         return self.timestamp is not None
 
     @property
@@ -78,6 +82,7 @@ class SourceState:
 
     @property
     def heartbeat(self) -> Heartbeat | None:
+        """The last heartbeat that was kept, if any."""
         if self.heartbeat_timestamp is None or self.heartbeat_text is None:
             return None
         sequence = self.heartbeat_sequence or 0
@@ -95,11 +100,13 @@ _COUNT = _UPDATE.values(
 
 
 def register(connection: Connection, names: Iterable[str]) -> None:
+    """Add a row for each of these sources that has none."""
     for name in sorted(set(names) - read_all(connection).keys()):
         connection.execute(insert(sources).values(name=name).on_conflict_do_nothing())
 
 
 def read(connection: Connection, name: str) -> SourceState:
+    """Return a source's state. One without a row gets the defaults."""
     row = connection.execute(_ONE, {"name": name}).mappings().first()
     return SourceState(**row) if row else SourceState(name)
 
@@ -109,40 +116,47 @@ def read_all(connection: Connection) -> dict[str, SourceState]:
 
 
 def hold_still(connection: Connection) -> None:
-    """Call it first in a transaction. A view's consistency does not extend to replaced storage."""
+    """Keep every source's versions from being replaced until the transaction ends.
+
+    Call it first in a transaction. A consistent view does not extend to a replaced partition.
+    """
     connection.exec_driver_sql("LOCK TABLE versions IN ACCESS SHARE MODE")
 
 
 def try_lock(connection: Connection, source_id: int) -> bool:
-    """Become the source's writer until the transaction ends, unless it has one."""
+    """Become the source's writer until the transaction ends. Return False if it has one."""
     return bool(connection.scalar(_TRY_LOCK, {"id": source_id}))
 
 
 def lock(connection: Connection, source_id: int) -> None:
+    """Become the source's writer until the transaction ends, waiting if it has one."""
     connection.execute(select(func.pg_advisory_xact_lock(int(Lock.SOURCE_WRITER), source_id)))
 
 
 def lock_keys(connection: Connection, source_id: int) -> int:
-    """Become the only one to change the source's keys. Returns their version."""
+    """Become the only one to change the source's keys. Return their version."""
     statement = select(sources.c.keys_version).where(sources.c.id == source_id)
     return int(connection.execute(statement.with_for_update(key_share=True)).scalar_one())
 
 
 def unblock(connection: Connection, source_id: int) -> None:
+    """Clear every reason for which the source is halted or waiting."""
     reasons = "halted", "waiting", "awaited_source", "awaited_sequence", "unobtainable"
     change(connection, source_id, **dict.fromkeys(reasons))
 
 
 def change(connection: Connection, source_id: int, **values: object) -> None:
+    """Set columns of the source's row."""
     connection.execute(_UPDATE, {"source_id": source_id, **values})
 
 
 def count_arrivals(connection: Connection, source_id: int, dropped: int, signed: int) -> None:
+    """Add to the count of dropped transactions, and raise `highest_signed` to `signed`."""
     connection.execute(_COUNT, {"source_id": source_id, "more_dropped": dropped, "signed": signed})
 
 
 def record_heartbeat(connection: Connection, heartbeat: Heartbeat) -> bool:
-    """Keep a heartbeat if it is newer than the last. Returns whether it was."""
+    """Keep a heartbeat if it is newer than the last. Return whether it was."""
     last = sources.c.heartbeat_timestamp
     statement = (
         update(sources)

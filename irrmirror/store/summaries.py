@@ -17,6 +17,8 @@ from irrmirror.store.tables import dependencies, log, snapshot_submissions, snap
 
 @dataclass(frozen=True, slots=True)
 class Summary:
+    """What a snapshot says of the transactions before it."""
+
     time: datetime
     dependencies: dict[str, int] = field(default_factory=dict)  # the last number named of each
     activity: dict[str, datetime] = field(default_factory=dict)  # each maintainer's last
@@ -54,7 +56,7 @@ def time_at(connection: Connection, source_id: int, sequence: int) -> datetime |
 
 
 def time_of_source(connection: Connection, source_id: int, sequence: int) -> datetime | None:
-    """Return the same, or else the time in the label of the snapshot with that number."""
+    """Return what `time_at` does, or else the time in the label of that number's snapshot."""
     snapshot = snapshots.c.source_id == source_id, snapshots.c.sequence == sequence
     return time_at(connection, source_id, sequence) or connection.scalar(
         select(snapshots.c.timestamp).where(*snapshot)
@@ -83,6 +85,7 @@ def carriers(
 def carried_since(
     connection: Connection, source_id: int, at: int, signed_since: datetime
 ) -> Iterator[Carried]:
+    """Yield the submitted texts carried up to `at` that were signed since `signed_since`."""
     # Entries of the first rules do not have the submitter's timestamp.
     signed_at = func.coalesce(log.c.signed_at, _TIME + timedelta(hours=1))
     logged = select(log.c.submission, log.c.sequence, signed_at).where(
@@ -109,16 +112,18 @@ def last_dependency(connection: Connection, source_id: int, on_source: str, at: 
         .limit(1)
     )
     imported = (
-        each.dependencies.get(on_source, 0) for each in _imported(connection, source_id, at)
+        summary.dependencies.get(on_source, 0)
+        for summary in _imported_summaries(connection, source_id, at)
     )
     return max([connection.scalar(latest) or 0, *imported])
 
 
 def last_dependencies(connection: Connection, source_id: int, at: int) -> dict[str, int]:
+    """Return `last_dependency` for each source that this one has depended on."""
     claim = dependencies.c
     logged = select(claim.on_source).where(claim.source_id == source_id, claim.sequence <= at)
     names = set(connection.scalars(logged.distinct()))
-    for summary in _imported(connection, source_id, at):
+    for summary in _imported_summaries(connection, source_id, at):
         names.update(summary.dependencies)
     return {name: last_dependency(connection, source_id, name, at) for name in sorted(names)}
 
@@ -126,27 +131,31 @@ def last_dependencies(connection: Connection, source_id: int, at: int) -> dict[s
 def last_active(
     connection: Connection, source_id: int, maintainer: str, at: int
 ) -> datetime | None:
-    """Scan the log for the last transaction that a maintainer allowed."""
+    """Return the time of the last transaction that a maintainer allowed. It scans the log."""
     logged = select(func.max(_TIME)).where(
         log.c.source_id == source_id, log.c.sequence <= at, any_(log.c.maintainers) == maintainer
     )
-    imported = (each.activity.get(maintainer) for each in _imported(connection, source_id, at))
+    imported = (
+        summary.activity.get(maintainer)
+        for summary in _imported_summaries(connection, source_id, at)
+    )
     return max(filter(None, [connection.scalar(logged), *imported]), default=None)
 
 
 def active_since(
     connection: Connection, source_id: int, at: int, since: datetime
 ) -> dict[str, datetime]:
+    """Return the time of each maintainer's last transaction, for those active since `since`."""
     name = func.unnest(log.c.maintainers).label("name")
     logged = (
         select(name, func.max(_TIME))
         .where(log.c.source_id == source_id, log.c.sequence <= at, since <= _TIME)
         .group_by("name")
     )
-    found = [(maintainer, moment) for maintainer, moment in connection.execute(logged)]
-    for summary in _imported(connection, source_id, at):
-        found += summary.activity.items()
-    return {maintainer: moment for maintainer, moment in sorted(found) if moment >= since}
+    activity = [(maintainer, moment) for maintainer, moment in connection.execute(logged)]
+    for summary in _imported_summaries(connection, source_id, at):
+        activity += summary.activity.items()
+    return {maintainer: moment for maintainer, moment in sorted(activity) if moment >= since}
 
 
 def add(
@@ -165,24 +174,25 @@ def add(
     }
     snapshot = snapshots.c.source_id == source_id, snapshots.c.sequence == sequence
     connection.execute(update(snapshots).where(*snapshot).values(summary=content))
-    rows = ({"source_id": source_id} | each._asdict() for each in carried)
+    rows = ({"source_id": source_id} | submission._asdict() for submission in carried)
     while page := list(islice(rows, 5000)):
         connection.execute(insert(snapshot_submissions).on_conflict_do_nothing(), page)
 
 
 def of_snapshot(connection: Connection, source_id: int, sequence: int) -> Summary | None:
+    """Return the summary of the snapshot at `sequence`, if it came with one."""
     snapshot = snapshots.c.source_id == source_id, snapshots.c.sequence == sequence
     content = connection.scalar(select(snapshots.c.summary).where(*snapshot))
-    return _summary(content) if content else None
+    return _parse_summary(content) if content else None
 
 
-def _imported(connection: Connection, source_id: int, at: int) -> list[Summary]:
+def _imported_summaries(connection: Connection, source_id: int, at: int) -> list[Summary]:
     reached = snapshots.c.source_id == source_id, snapshots.c.sequence <= at
     contents = connection.scalars(select(snapshots.c.summary).where(*reached))
-    return [_summary(content) for content in contents if content]
+    return [_parse_summary(content) for content in contents if content]
 
 
-def _summary(content: dict[str, Any]) -> Summary:
+def _parse_summary(content: dict[str, Any]) -> Summary:
     return Summary(
         datetime.fromisoformat(content["time"]),
         content["dependencies"],

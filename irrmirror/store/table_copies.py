@@ -29,13 +29,16 @@ _IDENTITIES = text("""
 
 
 def layout(connection: Connection) -> dict[str, list[str]]:
-    """The columns of each table, in an order in which they can be filled."""
-    names = [each.name for each in metadata.sorted_tables if each.name not in ("versions", "nodes")]
+    """Return the columns of each table. The tables are in an order in which they can be filled."""
+    names = [
+        table.name for table in metadata.sorted_tables if table.name not in ("versions", "nodes")
+    ]
     names += connection.scalars(_PARTITIONS)
     return {name: list(connection.scalars(_COLUMNS, {"name": name})) for name in names}
 
 
 def rows(connection: Connection, table: str, columns: list[str]) -> Iterator[bytes]:
+    """Yield a table's rows in PostgreSQL's binary COPY format."""
     return copied_out(connection, _target(connection, table, columns), "(FORMAT BINARY)")
 
 
@@ -45,7 +48,7 @@ def put_back(
     tables: Mapping[str, list[str]],
     data: Callable[[str], Iterable[bytes]],
 ) -> None:
-    """In place of all that is there."""
+    """Replace all tables by a copy made at schema `revision`, and migrate it to the present."""
     ours = ", ".join(["alembic_version", *metadata.tables])
     connection.exec_driver_sql(f"DROP TABLE IF EXISTS {ours} CASCADE")
     migrate(connection, revision)

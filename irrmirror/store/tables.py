@@ -256,7 +256,10 @@ nodes = Table(
 
 
 def versions_table(name: str, owner: MetaData, **options: Any) -> Table:
-    """An object at N is its row with the highest sequence up to N. Only pruning alters rows."""
+    """Define `versions`, or a table like it that can become one of its partitions.
+
+    An object at N is its row with the highest sequence up to N. Only pruning alters rows.
+    """
     table = Table(
         name,
         owner,

@@ -29,7 +29,7 @@ def _prctl(*arguments: int) -> None:
 
 
 def enter_namespace(uid: int, gid: int) -> None:
-    """Go by another name, keeping root's own files and none of its capabilities."""
+    """Appear as another user, keeping root's own files and none of its capabilities."""
     outer_gid = os.getegid()
     _call("unshare", _CLONE_NEWUSER)
     Path("/proc/self/setgroups").write_text("deny")
@@ -48,8 +48,10 @@ def drop(uid: int, gid: int) -> None:
     os.setgroups([])
     os.setgid(gid)
     os.setuid(uid)
+    if not keeps_capabilities:
+        return
     # Containers commonly lack the narrower of the two.
-    for capability in (_CAP_DAC_READ_SEARCH, _CAP_DAC_OVERRIDE) if keeps_capabilities else ():
+    for capability in (_CAP_DAC_READ_SEARCH, _CAP_DAC_OVERRIDE):
         header = (ctypes.c_uint32 * 2)(_CAPABILITY_VERSION_3, 0)
         sets = (ctypes.c_uint32 * 6)(*[1 << capability] * 3)  # effective, permitted, inheritable
         try:
@@ -63,7 +65,10 @@ def drop(uid: int, gid: int) -> None:
 if __name__ == "__main__":
     way, user, group, *command = sys.argv[1:]
     try:
-        (enter_namespace if way == "namespace" else drop)(int(user), int(group))
+        if way == "namespace":
+            enter_namespace(int(user), int(group))
+        else:
+            drop(int(user), int(group))
         os.execv(command[0], command)
     except (OSError, AttributeError) as error:
         sys.exit(f"cannot run {command[0]} as an unprivileged user: {error}")

@@ -38,6 +38,8 @@ from irrmirror.store.tables import log, snapshots, versions
 
 @dataclass(frozen=True, slots=True)
 class NewVersion:
+    """A version that is about to be written."""
+
     record: Record
     sequence: int
     serial: int
@@ -50,6 +52,8 @@ class NewVersion:
 
 @dataclass(frozen=True, slots=True)
 class HistoryEntry:
+    """One version in an object's history. A deletion has no text."""
+
     sequence: int
     timestamp: datetime
     from_snapshot: bool
@@ -131,30 +135,38 @@ def as_of(
     at: int,
     with_marked: bool = True,
 ) -> dict[ObjectId, Version]:
-    """Return those of `ids` that existed at sequence number `at`."""
+    """Return those of `ids` that existed at sequence number `at`.
+
+    Without `with_marked`, versions that failed transactions wrote are passed over.
+    """
     # No object has a key with a comma, which spares us the driver's slow way with arrays.
-    if not (wanted := [each for each in ids if "," not in each.key]):
+    wanted = [object_id for object_id in ids if "," not in object_id.key]
+    if not wanted:
         return {}
     classes, keys = map(",".join, zip(*wanted, strict=True))
     where = {"classes": classes, "keys": keys, "at": at}
-    found = fetch(connection, _for_source(_AS_OF, source.id, with_marked), where)
-    return {each.id: each for each in (_version(source, *row) for row in found)}
+    results = fetch(connection, _for_source(_AS_OF, source.id, with_marked), where)
+    return {version.id: version for version in (_version(source, *row) for row in results)}
 
 
 def in_blocks(
     connection: Connection, source: SourceState, blocks: Mapping[str, Collection[bytes]], at: int
 ) -> list[tuple[bytes, Version]]:
-    """Return, for a verdict, the objects of some classes in some blocks of one width."""
-    if not (wanted := {name: each for name, each in blocks.items() if each}):
+    """Return each object that lies in one of the blocks listed for its class, with that block.
+
+    It is for verdicts, so marked versions are passed over. A class's blocks have one width.
+    """
+    wanted = {name: class_blocks for name, class_blocks in blocks.items() if class_blocks}
+    if not wanted:
         return []
     where = {
         "classes": list(wanted),
-        "blocks": [b"".join(sorted(each)) for each in wanted.values()],
-        "widths": [len(next(iter(each))) for each in wanted.values()],
+        "blocks": [b"".join(sorted(class_blocks)) for class_blocks in wanted.values()],
+        "widths": [len(next(iter(class_blocks))) for class_blocks in wanted.values()],
         "at": at,
     }
-    found = fetch(connection, _for_source(_IN_BLOCKS, source.id, with_marked=False), where)
-    return [(block, _version(source, *row)) for block, *row in found]
+    results = fetch(connection, _for_source(_IN_BLOCKS, source.id, with_marked=False), where)
+    return [(block, _version(source, *row)) for block, *row in results]
 
 
 @lru_cache(maxsize=256)
@@ -177,34 +189,42 @@ def _version(
     return Version(source.name, object_id, RpslObject(text), int(sequence), level, is_doubtful)
 
 
-def _ids(
+def _candidate_ids(
     connection: Connection, statement: Select[str, str], **parameters: object
 ) -> list[ObjectId]:
-    """Objects that matched at some time up to `at`. Whether they still do is for the caller."""
+    """Return the objects that matched at some time up to `at`.
+
+    The caller has to check whether they still do.
+    """
     return sorted(ObjectId(*row) for row in connection.execute(statement, parameters))
 
 
 def in_block_of(
     connection: Connection, source_id: int, class_name: str, span: Span, at: int
 ) -> list[ObjectId]:
+    """Return the objects that lay in or inside the block of `span` at some time up to `at`."""
     ends = {"first": span.block, "last": span.last_block_within}
-    return _ids(
+    return _candidate_ids(
         connection, _BETWEEN_BLOCKS, source_id=source_id, class_name=class_name, at=at, **ends
     )
 
 
 def of_class(connection: Connection, source_id: int, class_name: str, at: int) -> list[ObjectId]:
-    return _ids(connection, _OF_CLASS, source_id=source_id, class_name=class_name, at=at)
+    """Return the objects of a class that existed at some time up to `at`."""
+    return _candidate_ids(connection, _OF_CLASS, source_id=source_id, class_name=class_name, at=at)
 
 
 def referring(
     connection: Connection, source_id: int, references: Collection[str], at: int
 ) -> list[ObjectId]:
-    return _ids(connection, _REFERRING, source_id=source_id, references=list(references), at=at)
+    """Return the objects that had any of these references at some time up to `at`."""
+    return _candidate_ids(
+        connection, _REFERRING, source_id=source_id, references=list(references), at=at
+    )
 
 
 def classes_of(connection: Connection, source_id: int) -> list[str]:
-    """Those of which the source has ever had an object."""
+    """Return the classes of which the source has ever had an object."""
     ours = versions.c.source_id == source_id
     return [
         name
@@ -214,14 +234,17 @@ def classes_of(connection: Connection, source_id: int) -> list[str]:
 
 
 def numbered_after(key: ColumnElement[str], start: str) -> ColumnElement[bool]:
-    """Keys that go on from `start` with a digit, as a range that the index can serve."""
+    """Return the condition that a key goes on from `start` with a digit.
+
+    It is written as a range, which the index can serve: `:` is the character after `9`.
+    """
     return and_(key >= f"{start}0", key < f"{start}:")
 
 
 def keys_beginning(
     connection: Connection, source_id: int, classes: Collection[str], start: str
 ) -> list[str]:
-    """Of every object that the source has ever had."""
+    """Return the keys that go on from `start` with a digit, of all objects past and present."""
     statement = select(versions.c.key).where(
         versions.c.source_id == source_id,
         versions.c.class_name.in_(classes),
@@ -237,7 +260,7 @@ def everything(
     row = versions.c
     statement = (
         select(row.class_name, row.key, row.integrity, row.standing, row.text)
-        .where(*_current(source_id, at))
+        .where(*_current_conditions(source_id, at))
         .order_by(versions.c.class_name, versions.c.key)
         .execution_options(yield_per=1000)
     )
@@ -245,11 +268,12 @@ def everything(
 
 
 def count_at(connection: Connection, source_id: int, at: int) -> int:
-    statement = select(func.count()).where(*_current(source_id, at))
+    """Return the number of objects at sequence number `at`."""
+    statement = select(func.count()).where(*_current_conditions(source_id, at))
     return connection.execute(statement).scalar_one()
 
 
-def _current(source_id: int, at: int) -> tuple[ColumnElement[bool], ...]:
+def _current_conditions(source_id: int, at: int) -> tuple[ColumnElement[bool], ...]:
     return (
         versions.c.source_id == source_id,
         versions.c.sequence <= at,
@@ -259,23 +283,23 @@ def _current(source_id: int, at: int) -> tuple[ColumnElement[bool], ...]:
 
 
 def all_rows(connection: Connection, source_id: int) -> Iterator[Row]:
-    """Each object's together, the oldest first."""
+    """Yield every version. Those of one object come together, the oldest first."""
     statement = _ROWS.order_by(versions.c.class_name, versions.c.key, versions.c.sequence)
     return map(Row._make, connection.execute(statement, {"source_id": source_id}))
 
 
 def written(connection: Connection, source_id: int, first: int, last: int) -> Iterator[Row]:
-    """The changes between two sequence numbers."""
+    """Yield the versions that changes wrote from sequence number `first` to `last`."""
     between = versions.c.serial.is_not(None), versions.c.sequence.between(first, last)
     return map(Row._make, connection.execute(_ROWS.where(*between), {"source_id": source_id}))
 
 
 def append(connection: Connection, source_id: int, new: Sequence[NewVersion]) -> None:
     if new:
-        copy_rows(connection, versions.name, (_row(source_id, version) for version in new))
+        copy_rows(connection, versions.name, (_encoded_row(source_id, version) for version in new))
 
 
-def _row(source_id: int, new: NewVersion) -> bytes:
+def _encoded_row(source_id: int, new: NewVersion) -> bytes:
     sequence = rows.sequence_field(new.sequence)
     return rows.row(
         source_id,
@@ -293,7 +317,10 @@ def _row(source_id: int, new: NewVersion) -> bytes:
 def copy_rows(
     connection: Connection, table: str, data: Iterable[bytes], freeze: bool = False
 ) -> int:
-    """Returns the number of rows. `freeze` is for a table made in this transaction."""
+    """COPY encoded rows into a table, and return their number.
+
+    `freeze` is for a table that was made in this transaction.
+    """
     columns = ", ".join(versions.c.keys())
     with driver_of(connection).cursor() as cursor:
         statement = f"COPY {table} ({columns}) FROM STDIN (FORMAT BINARY, FREEZE {freeze})"
@@ -310,6 +337,7 @@ def history(
     until: int | None = None,
     backwards: bool = False,
 ) -> Iterator[HistoryEntry]:
+    """Yield an object's versions up to the number `until`, the oldest first unless `backwards`."""
     joined = versions
     for table in (log, snapshots):
         same = and_(table.c.source_id == source_id, table.c.sequence == versions.c.sequence)
