@@ -12,7 +12,10 @@ from irrmirror.errors import IrrmirrorError
 
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
-    """Only its owner can read it. What root writes goes to the owner of the folder."""
+    """Open a new file, which takes the place of `path` if the block ends without an error.
+
+    Only its owner can read it. What root writes goes to the owner of the folder.
+    """
     draft = None
     try:
         descriptor, draft = mkstemp(prefix=f".{path.name[:100]}.", dir=path.parent)
@@ -35,6 +38,7 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
 
 
 def private_folder(path: Path) -> Path:
+    """Create a folder and its missing parents, closed to other users. Return its path."""
     if not path.is_dir():
         private_folder(path.parent)
         path.mkdir(mode=0o700, exist_ok=True)
@@ -43,15 +47,18 @@ def private_folder(path: Path) -> Path:
 
 
 def give_to_owner(folder: Path, made: Path | int) -> None:
-    """A command run with sudo must not lock the node's own user out."""
+    """If we are root, give a new file or folder to the owner of `folder`.
+
+    A command run with sudo must not lock the node's own user out.
+    """
     if os.geteuid() == 0 and (status := folder.stat()).st_uid != 0:
         os.chown(made, status.st_uid, status.st_gid, follow_symlinks=isinstance(made, int))
 
 
 def signature(path: Path) -> tuple[int, int, int] | None:
-    """It changes when the file does."""
+    """Return a value that changes when the file does, or None if it cannot be looked at."""
     try:
-        found = path.stat()
+        status = path.stat()
     except OSError:
         return None
-    return found.st_ino, found.st_size, found.st_mtime_ns
+    return status.st_ino, status.st_size, status.st_mtime_ns

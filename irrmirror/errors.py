@@ -28,7 +28,7 @@ def printable(text: str) -> str:
 
 
 def quoted(text: str | bytes, limit: int = 60) -> str:
-    """Untrusted text, shortened, escaped and without secrets, for use inside a message."""
+    """Return untrusted text for use in a message: shortened, escaped and without secrets."""
     head = text[:limit]
     if isinstance(head, bytes):
         head = head.decode("utf-8", "backslashreplace")
@@ -37,5 +37,8 @@ def quoted(text: str | bytes, limit: int = 60) -> str:
 
 
 def unforeseen(error: Exception) -> str:
-    """For where a stranger's input must cost only the stranger, even if it finds a bug of ours."""
+    """Describe an exception that we did not expect, as the reason for refusing some input.
+
+    Use it where a stranger's input must cost only the stranger, even if it finds a bug of ours.
+    """
     return f"irrmirror itself has failed on it: {printable(repr(error))[:200]}"

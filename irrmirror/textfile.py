@@ -12,10 +12,11 @@ _MARKS = (
 
 
 def marked_encoding(head: bytes) -> str | None:
-    """The encoding that a file's first bytes give away, or None if they read as ASCII does."""
+    """Return the encoding that a file's first bytes show, or None if they read as ASCII does."""
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return encoding
+    # Without a mark, ASCII text in UTF-16 still has a zero in every other byte.
     even, odd = head[0:8:2], head[1:8:2]
     if len(odd) == 4 and all(even) and not any(odd):
         return "utf-16-le"
@@ -25,7 +26,7 @@ def marked_encoding(head: bytes) -> str | None:
 
 
 def unmarked(data: bytes) -> bytes:
-    """`data` as it would be without the mark, in UTF-8 if it was in a wide encoding."""
+    """Return `data` without its byte-order mark, and in UTF-8 if it was in UTF-16 or UTF-32."""
     encoding = marked_encoding(data)
     if encoding in (None, "utf-8-sig"):
         return data.removeprefix(codecs.BOM_UTF8)

@@ -26,49 +26,61 @@ _SCHEME = re.compile(r"[A-Z0-9]+-PW|SSO", _FLAGS)
 
 
 def key_name(value: str) -> str | None:
-    """The key-cert that an `auth` value names, if it names one."""
+    """Return the key-cert that an `auth` value names, if it names one."""
     return value.upper() if _KEY_NAME.fullmatch(value) else None
 
 
 def contact(value: str) -> tuple[str, str] | None:
-    """The class and handle in `auth: role HANDLE` or `auth: person HANDLE` (RFC 2725 §10.1)."""
+    """Return the class and handle in `auth: role HANDLE` or `auth: person HANDLE`.
+
+    See RFC 2725 §10.1.
+    """
     match = _CONTACT.fullmatch(value)
     return (match[1].lower(), match[2].upper()) if match else None
 
 
 def password_scheme(value: str) -> str | None:
+    """Return the scheme of an `auth` value, if it is one of PASSWORD_SCHEMES."""
     scheme = value.partition(" ")[0].upper()
     return scheme if scheme in PASSWORD_SCHEMES and value.isascii() else None
 
 
 def scheme_of(value: str) -> str:
-    """What is left of a value when it is masked."""
+    """Return the name of a value's scheme, which is all that is shown of it when it is masked."""
     return match[0].upper() if (match := _SCHEME.match(value)) else "UNKNOWN"
 
 
 def is_masked(value: str) -> bool:
+    """Whether an `auth` value has had its hash removed."""
     return _MASKED.fullmatch(value) is not None
 
 
 def is_public(value: str) -> bool:
+    """Whether an `auth` value is known to hold no secret."""
     return bool(
         key_name(value) or contact(value) or _NO_SECRET.fullmatch(value) or is_masked(value)
     )
 
 
 def as_served(text: bytes) -> bytes:
-    """Masked, and with no line that a client could take for the end of the object or a command."""
+    """Return an object's text as clients get it.
+
+    It is masked, and has no line that a client could take for the end of the object or a command.
+    """
     text = without_lone_cr(masked(text).replace(b"\r\n", b"\n"))
     return _MISLEADING_LINE.sub(b"\n+ # ", text)
 
 
 def without_lone_cr(text: bytes) -> bytes:
-    """IRRd reads one as a line end, and would find attributes that we do not."""
+    """Replace each CR that no LF follows by a space.
+
+    IRRd reads such a CR as a line end, and would find attributes that we do not.
+    """
     return _LONE_CR.sub(b" ", text) if b"\r" in text else text
 
 
 def masked(text: bytes) -> bytes:
-    """An object's text with every `auth` value hidden that is not known to be public."""
+    """Return an object's text with every `auth` value hidden that is not known to be public."""
     lowered = text.lower()
     if any(word in lowered for word in (b"auth", b"password", b"override", b"api-key")):
         text = _with_attributes_masked(text)
@@ -92,6 +104,6 @@ def _with_attributes_masked(text: bytes) -> bytes:
 
 
 def _is_harmless(auth: Attribute) -> bool:
-    """A masked value may have the hash in its comment."""
+    """Whether an `auth` line can be shown. A masked value may have the hash in its comment."""
     comments = _COMMENT.findall(auth.raw) if is_masked(auth.value) else []
     return is_public(auth.value) and all(map(_USUAL_COMMENT.fullmatch, comments))

@@ -17,12 +17,15 @@ _DELETED = b"*xx"  # how old servers struck out an object in place
 
 @dataclass
 class Tally:
+    """How many objects of a dump were read, and how many were left out for each reason."""
+
     read: int = 0
     set_aside: int = 0
     deleted: int = 0
     unknown_classes: Counter[str] = field(default_factory=Counter)
 
     def add(self, other: "Tally") -> None:
+        """Add another's counts. Beyond 20 unknown classes, the rest are counted together."""
         self.read += other.read
         self.set_aside += other.set_aside
         self.deleted += other.deleted
@@ -38,7 +41,10 @@ def read_dump(
     tally: Tally,
     set_aside: list[tuple[int, str]],
 ) -> Iterator[Record]:
-    """The good objects. The others are counted, and the bad ones listed with line and reason."""
+    """Yield a record for each good object.
+
+    All objects are counted in `tally`. The bad ones are added to `set_aside`, with line and reason.
+    """
     for line, text in paragraphs:
         try:
             if text is None:
@@ -48,12 +54,15 @@ def read_dump(
                 line += whole.count(b"\n", 0, len(whole) - len(text))
             if b"eof" in text[-16:].lower():
                 text = _without_end_mark(text)
-            if not text or text.startswith(_DELETED):
-                tally.deleted += bool(text)
+            if not text:
                 continue
-            obj = RpslObject(text if text[-1] == 0x0A else text + b"\n")
+            if text.startswith(_DELETED):
+                tally.deleted += 1
+                continue
+            ends_in_newline = text[-1] == 0x0A
+            obj = RpslObject(text if ends_in_newline else text + b"\n")
             record = read_record(obj, source)
-            if text[-1] != 0x0A and "source" not in obj:  # or AS64500 could be read as AS645
+            if not ends_in_newline and "source" not in obj:  # or AS64500 could be read as AS645
                 raise RpslError("the file seems to be cut off inside it")
             if strict:
                 check_strictly(obj)

@@ -1,3 +1,5 @@
+"""The errors raised for text that is not valid RPSL."""
+
 from irrmirror.errors import IrrmirrorError
 
 

@@ -10,7 +10,7 @@ PROTECTED = "# protected"  # a comment on the attribute
 
 
 class Integrity(StrEnum):
-    """From the least trusted to the most."""
+    """The levels of integrity, from the least trusted to the most."""
 
     AUTH_FAILED = "auth-failed"
     LEGACY = "legacy"
@@ -22,10 +22,12 @@ _RANK = {integrity: rank for rank, integrity in enumerate(Integrity)}
 
 
 def rank(integrity: Integrity) -> int:
+    """Return a number that is higher for a more trusted level."""
     return _RANK[integrity]
 
 
 def lowest(*integrities: Integrity) -> Integrity:
+    """Return the least trusted of these levels, or `authorized` if there are none."""
     return min(integrities, key=_RANK.__getitem__, default=Integrity.AUTHORIZED)
 
 
@@ -37,7 +39,7 @@ def parse_integrity(text: str) -> Integrity:
 
 
 def claimed_integrity(values: list[str]) -> Integrity:
-    """What `integrity` attributes claim. A value that we do not know vouches for nothing."""
+    """Return the lowest level that `integrity` attributes claim. An unknown one is `no-auth`."""
     known = (value.lower() for value in values)
     return lowest(*(Integrity(value) if value in _RANK else Integrity.NO_AUTH for value in known))
 

@@ -22,6 +22,8 @@ _Key = tuple[str, Span | None]
 
 
 class ObjectId(NamedTuple):
+    """An object's class and canonical key, which name it within a source."""
+
     class_name: str
     key: str
 
@@ -30,7 +32,7 @@ class ObjectId(NamedTuple):
 
     @property
     def in_fields(self) -> str:
-        """With a route's prefix and origin apart, as confirmations have it (RFC 2769 A.1)."""
+        """The id with a route's prefix and origin apart, as in confirmations (RFC 2769 A.1)."""
         is_route = CLASSES[self.class_name].key_kind in ROUTE_BITS
         return f"{self.class_name} {self.key.replace('AS', ' AS') if is_route else self.key}"
 
@@ -91,6 +93,7 @@ _READERS: dict[str, Callable[[str], _Key]] = {
 
 
 def schema_of(class_name: str) -> Schema:
+    """Return the schema of a class, or raise UnknownClassError."""
     schema = CLASSES.get(class_name)
     if schema is None:
         raise UnknownClassError(f"{quoted(class_name)} is not a known class")
@@ -98,7 +101,7 @@ def schema_of(class_name: str) -> Schema:
 
 
 def key_of(obj: RpslObject) -> _Key:
-    """An object's key, and the numbers that it stands for if its class has a hierarchy."""
+    """Return an object's key, and the numbers that it stands for if its class has a hierarchy."""
     if not obj.class_name:
         hint = "; is it indented?" if obj.text[:1] in (b" ", b"\t") else ""
         raise RpslError(f"it does not begin with an attribute{hint}")
@@ -110,7 +113,10 @@ def key_of(obj: RpslObject) -> _Key:
 
 
 def parse_key(class_name: str, text: str) -> _Key:
-    """The same for a key written by itself. A route's is its prefix and origin joined."""
+    """Return what `key_of` does, for a key written by itself.
+
+    A route's key is its prefix and origin joined.
+    """
     kind = schema_of(class_name).key_kind
     text = text.strip(" ")
     if bits := ROUTE_BITS.get(kind):
@@ -122,5 +128,8 @@ def parse_key(class_name: str, text: str) -> _Key:
 
 
 def upper(text: str) -> str:
-    """Upper case that never turns another alphabet's letter into an ASCII one."""
+    """Return ASCII text in upper case, and any other text as it is.
+
+    `str.upper` could turn another alphabet's letter into an ASCII one.
+    """
     return text.upper() if text.isascii() else text

@@ -34,18 +34,26 @@ class Span(NamedTuple):
 
     @property
     def block(self) -> bytes:
-        """That prefix, in a form that sorts just before the prefixes inside it."""
+        """The longest prefix that holds the whole span, as bytes for the store's index.
+
+        It is the address and then one byte of length, so it sorts just before the prefixes inside
+        it.
+        """
         bits, first, last = self
         shift = (first ^ last).bit_length()
         return (first >> shift << shift << 8 | bits - shift).to_bytes(bits // 8 + 1)
 
     @property
     def last_block_within(self) -> bytes:
+        """An upper bound: the blocks inside this span's block sort between `block` and this."""
         host_mask = (1 << self.bits - self.length) - 1
         return ((self.first | host_mask) << 8 | 255).to_bytes(self.bits // 8 + 1)
 
     def covering_blocks(self, lengths: Iterable[int] | None = None) -> Iterator[bytes]:
-        """Whatever covers this span has one of these as its block. By default, longest first."""
+        """Yield the blocks that anything covering this span can have.
+
+        They come longest first, unless `lengths` says which to yield.
+        """
         bits, first, _ = self
         own, width = self.length, bits // 8 + 1
         for length in range(own, -1, -1) if lengths is None else lengths:
@@ -61,6 +69,7 @@ class PrefixRange(NamedTuple):
     longest: int
 
     def matches(self, other: Span) -> bool:
+        """Whether `other` is one of the prefixes in this range."""
         return self.span.covers(other) and self.shortest <= other.length <= self.longest
 
 
@@ -70,7 +79,7 @@ def is_as_number(text: str) -> bool:
 
 def parse_as_number(text: str) -> int:
     match = _AS_NUMBER.fullmatch(text)
-    if match is None or (number := int(match[1])) >> 32:
+    if match is None or (number := int(match[1])) >= 1 << 32:
         raise RpslError(f"{quoted(text)} is not an AS number from AS0 to AS4294967295")
     return number
 
@@ -94,6 +103,7 @@ def format_address(address: int, bits: int) -> str:
 
 
 def parse_prefix(text: str, bits: int | None = None) -> Span:
+    """Read a prefix. `bits` is 32 to require IPv4, or 128 to require IPv6."""
     bits = bits or (128 if ":" in text else 32)
     address, _, digits = text.partition("/")
     first = parse_address(address.rstrip(" "), bits)
@@ -111,24 +121,28 @@ def format_prefix(span: Span) -> str:
 
 
 def parse_prefix_range(text: str) -> PrefixRange:
+    """Read a prefix with an optional range operator: `^+`, `^-`, `^n` or `^n-m`."""
     prefix, caret, operator = text.partition("^")
     span = parse_prefix(prefix)
     if not caret:
         return PrefixRange(span, span.length, span.length)
     match = _OPERATOR.fullmatch(operator)
     if match and match[1]:
-        return PrefixRange(span, span.length + (match[1] == "-"), span.bits)
+        shortest = span.length + 1 if match[1] == "-" else span.length
+        return PrefixRange(span, shortest, span.bits)
     if match and span.length <= int(match[2]) <= int(match[3] or match[2]) <= span.bits:
         return PrefixRange(span, int(match[2]), int(match[3] or match[2]))
     raise RpslError(f"{quoted(text)} has no range operator that fits its prefix")
 
 
 def parse_as_range(text: str) -> Span:
+    """Read a range such as `AS64496 - AS64511`."""
     first, _, last = text.partition("-")
     return _ordered(text, 32, parse_as_number(first.strip(" ")), parse_as_number(last.strip(" ")))
 
 
 def parse_ipv4_range(text: str) -> Span:
+    """Read a range such as `192.0.2.0 - 192.0.2.255`, or an IPv4 prefix."""
     first, dash, last = text.partition("-")
     if not dash:
         return parse_prefix(text, 32)

@@ -17,6 +17,8 @@ _list_items = re.compile("[^, \u00a0\u2000-\u200b\u202f\u3000\ufeff]+").findall
 
 
 class Attribute(NamedTuple):
+    """One attribute of an object, with its continuation lines."""
+
     name: str  # in lower case; empty for a line that is no attribute
     raw: bytes  # all that follows the colon, continuation lines included
     text: bytes  # the whole attribute
@@ -28,7 +30,7 @@ class Attribute(NamedTuple):
 
 
 class RpslObject:
-    """The bytes as they came, and their attributes. Values are tidied only when asked for."""
+    """An object's bytes as they came, and its attributes. Values are tidied on demand."""
 
     __slots__ = ("class_name", "raw", "text")
 
@@ -52,7 +54,7 @@ class RpslObject:
         return f"RpslObject({self.text[:60]!r})"
 
     def attributes(self) -> Iterator[Attribute]:
-        """Every attribute in order. Joined by newlines, their texts are the object's."""
+        """Yield every attribute in order. Joined by newlines, their texts are the object's."""
         line = 1
         for text in _split_attributes(self.text):
             head, colon, raw = text.partition(b":")
@@ -60,10 +62,11 @@ class RpslObject:
             line += text.count(b"\n") + 1
 
     def values(self, name: str) -> list[str]:
+        """Return the tidied value of each attribute with this name."""
         return [clean(raw) for raw in self.raw.get(name, ())]
 
     def get(self, name: str) -> str | None:
-        """The value of an attribute that can have only one."""
+        """Return the value of a single-valued attribute, or None. Raise if it has several."""
         raws = self.raw.get(name)
         if raws is None:
             return None
@@ -73,22 +76,23 @@ class RpslObject:
         return value
 
     def require(self, name: str) -> str:
+        """Return what `get` does, but raise if the attribute is missing or empty."""
         value = self.get(name)
         if not value:
             raise RpslError(f"{name} is {'missing' if value is None else 'empty'}")
         return value
 
     def items(self, name: str) -> list[str]:
-        """The members of every list that `name` holds."""
+        """Return the items of the lists in all attributes with this name."""
         return [item for value in self.values(name) for item in list_items(value)]
 
     def block(self, name: str) -> bytes:
-        """An attribute's lines, for values in which line breaks matter, such as PGP armor."""
+        """Return an attribute's lines, for values in which line breaks matter, as in PGP armor."""
         return b"\n".join(block(raw) for raw in self.raw.get(name, ()))
 
 
 def attribute_text(name: str, value: object) -> bytes:
-    """One line, aligned as is customary."""
+    """Return an attribute as one line, with its value in the customary column."""
     return f"{name + ':':<15} {value}".rstrip().encode() + b"\n"
 
 
@@ -98,22 +102,24 @@ def _name(head: bytes) -> str:
 
 
 def clean(raw: bytes) -> str:
-    """A value without comments and continuation marks, and with single spaces."""
+    """Return a value without comments and continuation marks, and with single spaces."""
     if 0x23 in raw:  # '#'
         raw = _COMMENT.sub(b"", raw)
     return decode(b" ".join(raw.replace(b"\n+", b" ").split()))
 
 
 def block(raw: bytes) -> bytes:
+    """Return a value with its line breaks, and without continuation marks or indentation."""
     return b"\n".join(map(bytes.strip, raw.replace(b"\n+", b"\n").split(b"\n")))
 
 
 def list_items(value: str) -> list[str]:
+    """Split a value at its commas and spaces."""
     return _list_items(value)
 
 
 def decode(text: bytes) -> str:
-    """Registries mix UTF-8 and Latin-1, so each piece of text is decoded by itself."""
+    """Decode text as UTF-8, or else as Latin-1. Registries mix the two."""
     try:
         return text.decode()
     except UnicodeDecodeError:

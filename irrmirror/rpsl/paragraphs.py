@@ -20,12 +20,14 @@ _NEVER_FIRST = {name.encode() for name in ATTRIBUTES - CLASSES.keys() - {"signat
 
 
 class Paragraph(NamedTuple):
+    """The text between blank lines, and the number of the line on which it begins."""
+
     line: int
     text: bytes | None  # None if it is longer than MAX_OBJECT_BYTES
 
 
 def spans(text: bytes) -> Iterator[tuple[int, int]]:
-    """The start and end of each paragraph, its last newline included."""
+    """Yield the start and end of each paragraph, its last newline included."""
     leading = _LEADING_BLANK_LINES.match(text)
     start = leading.end() if leading else 0
     for blanks in _BLANK_LINES.finditer(text, start):
@@ -38,7 +40,10 @@ def spans(text: bytes) -> Iterator[tuple[int, int]]:
 
 
 def _separates(blanks: bytes, text: bytes, after: int) -> bool:
-    """An empty line ends an object. A line of spaces does so unless the object plainly goes on."""
+    """Whether these blank lines end an object.
+
+    An empty line always does. A line of spaces does so unless the object plainly goes on.
+    """
     if b"\n\n" in blanks or b"\n\r\n" in blanks:
         return True
     head = _LINE_HEAD.match(text, after)
@@ -46,19 +51,19 @@ def _separates(blanks: bytes, text: bytes, after: int) -> bool:
 
 
 def without_banner(text: bytes) -> bytes:
-    """A paragraph without the `#` and `%` lines that it begins with."""
+    """Return a paragraph without the `#` and `%` lines that it begins with."""
     content = _FIRST_CONTENT.search(text)
     return text[content.start() :] if content else b""
 
 
 def paragraphs(chunks: Iterable[bytes]) -> Iterator[Paragraph]:
-    """The paragraphs of a stream, in memory bounded by MAX_OBJECT_BYTES and the chunk size."""
+    """Yield a stream's paragraphs, in memory bounded by MAX_OBJECT_BYTES and the chunk size."""
     line = 1  # on which `pending` begins
     pending = bytearray()
-    scan_at = 0
+    scan_at = 0  # the size at which `pending` is next searched
     given_up = False  # `pending` begins inside a paragraph that has been reported
 
-    for chunk in chain(filter(None, chunks), [b""]):
+    for chunk in chain(filter(None, chunks), [b""]):  # the empty chunk marks the end
         pending += chunk
         if chunk and len(pending) < scan_at:
             continue
@@ -67,14 +72,14 @@ def paragraphs(chunks: Iterable[bytes]) -> Iterator[Paragraph]:
         text = bytes(
             pending[:last_line] if chunk and len(pending) - last_line < _LONGEST_NAME else pending
         )
-        found = list(spans(text))
-        too_long = bool(found) and len(text) - found[-1][0] > MAX_OBJECT_BYTES + _KEPT
-        if too_long or not found:
+        bounds = list(spans(text))
+        too_long = bool(bounds) and len(text) - bounds[-1][0] > MAX_OBJECT_BYTES + _KEPT
+        if too_long or not bounds:
             done = max(0, len(text) - _KEPT)
         else:
-            done = found.pop()[0] if chunk else len(text)  # the last one may go on
+            done = bounds.pop()[0] if chunk else len(text)  # the last one may go on
         counted = 0
-        for start, end in found:
+        for start, end in bounds:
             line += text.count(b"\n", counted, start)
             counted = start
             if not given_up:

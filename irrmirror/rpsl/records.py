@@ -14,6 +14,8 @@ from irrmirror.rpsl.schema import INDEXED
 
 
 class Record(NamedTuple):
+    """An object with its canonical key, and its numbers if its class has a hierarchy."""
+
     obj: RpslObject
     key: str
     span: Span | None
@@ -25,27 +27,32 @@ class Record(NamedTuple):
 
 
 def read_record(obj: RpslObject, source: str) -> Record:
+    """Return an object's record. Raise if it has no valid key, or names another source."""
     key, span = key_of(obj)
     for raw in obj.raw.get("source", ()):
-        if raw.strip() != source.encode() and upper(named := clean(raw)) != source:
-            raise RpslError(f"its source is {quoted(named)}, not {source}")
+        if raw.strip() != source.encode():  # most match as they are, and need no cleaning
+            named = clean(raw)
+            if upper(named) != source:
+                raise RpslError(f"its source is {quoted(named)}, not {source}")
     if "integrity" in obj.raw:
         return Record(obj, key, span, claimed_integrity(obj.values("integrity")))
     return Record(obj, key, span, Integrity.AUTHORIZED)
 
 
 def reference(attribute: str, name: str) -> str:
-    """The entry in the inverse index for objects whose `attribute` lists `name`."""
+    """Return the entry in the inverse index for objects whose `attribute` lists `name`."""
     return f"{attribute}={name}"
 
 
 def references(obj: RpslObject) -> list[str]:
-    found: list[str] = []
+    """Return an object's entries in the inverse index, such as `mnt-by=EXAMPLE-MNT`."""
+    entries: list[str] = []
     for attribute, raws in obj.raw.items():
         if attribute in INDEXED:
             for raw in raws:
-                found += (_remembered if len(raw) < 100 else _references)(attribute, raw)
-    return found
+                read = _cached_references if len(raw) < 100 else _references
+                entries += read(attribute, raw)
+    return entries
 
 
 def _references(attribute: str, raw: bytes) -> list[str]:
@@ -65,4 +72,4 @@ def _references(attribute: str, raw: bytes) -> list[str]:
 
 
 # The same maintainers and origins come up again and again in a dump.
-_remembered = lru_cache(maxsize=1 << 17)(_references)
+_cached_references = lru_cache(maxsize=1 << 17)(_references)

@@ -15,11 +15,14 @@ _BARE_OPERATOR = re.compile(r"(/[0-9]{1,3})([-+])$")
 
 
 class RouteRight(NamedTuple):
+    """One `mnt-routes` value: who may add routes, and for which prefixes."""
+
     maintainers: list[str]
     ranges: list[PrefixRange] | None  # None for ANY
 
 
 def parse_mnt_routes(value: str) -> RouteRight:
+    """Read maintainers, optionally followed by ANY or by prefix ranges in braces."""
     names, brace, rest = value.partition("{")
     maintainers = [upper(name) for name in list_items(names)]
     if not brace and maintainers[-1:] == ["ANY"]:
@@ -32,7 +35,7 @@ def parse_mnt_routes(value: str) -> RouteRight:
 
 
 def parse_reclaim(value: str) -> list[PrefixRange] | None:
-    """The ranges that a `reclaim` or `no-reclaim` lists, or None for ALL."""
+    """Return the ranges that a `reclaim` or `no-reclaim` lists, or None for ALL."""
     if value.upper() == "ALL":
         return None
     items = [item.strip() for item in value.strip("{} ").split(",") if item.strip()]
@@ -52,11 +55,12 @@ def _all_within(span: Span) -> PrefixRange:
 
 
 def _prefix_range(text: str) -> PrefixRange:
-    """Also reads the shorthand of RFC 2725's own examples, such as 192.168.146/23+.
+    """Read a prefix range, also in the shorthand of RFC 2725's examples: 192.168.146/23+.
 
     There a shortened prefix without an operator stands for its more specifics too.
     """
     if short := _SHORT_PREFIX.match(text):
         text = short[1] + ".0" * (3 - short[1].count(".")) + text[short.end(1) :]
-        text += "+" if text.rpartition("/")[2].isdigit() else ""
+        if text.rpartition("/")[2].isdigit():
+            text += "+"
     return numbers.parse_prefix_range(_BARE_OPERATOR.sub(r"\1^\2", text))

@@ -11,6 +11,8 @@ _DATA = tomllib.loads(files(__package__).joinpath("classes.toml").read_text("utf
 
 @dataclass(frozen=True, slots=True)
 class Occurs:
+    """How often an attribute may appear in an object."""
+
     mandatory: bool
     repeatable: bool
 
@@ -25,6 +27,8 @@ _OCCURS = {
 
 @dataclass(frozen=True, slots=True)
 class Schema:
+    """What the objects of one class look like. `classes.toml` explains the fields."""
+
     name: str
     key_kind: str
     key_attribute: str
@@ -33,15 +37,19 @@ class Schema:
     set_prefix: str | None
 
 
-def _lineage(name: str) -> list[dict[str, Any]]:
+def _inherited_tables(name: str) -> list[dict[str, Any]]:
+    """Return the tables in `classes.toml` that define a class, the most general first."""
     table = _DATA["classes"][name]
-    return [*(_lineage(table["like"]) if "like" in table else [_DATA["every-class"]]), table]
+    return [
+        *(_inherited_tables(table["like"]) if "like" in table else [_DATA["every-class"]]),
+        table,
+    ]
 
 
 def _schema(name: str) -> Schema:
     merged: dict[str, Any] = {}
     attributes: dict[str, Occurs] = {}
-    for table in _lineage(name):
+    for table in _inherited_tables(name):
         merged |= table
         for heading, occurs in _OCCURS.items():
             attributes |= dict.fromkeys(table.get(heading, ()), occurs)

@@ -84,7 +84,7 @@ def _check_key(key: str, schema: Schema) -> None:
 
 
 def _is_set_name(text: str, prefix: str) -> bool:
-    """RFC 2622 §5: AS numbers and at least one set name, all of one class."""
+    """Whether text is AS numbers and at least one set name, all of one class (RFC 2622 §5)."""
     names = [part for part in text.upper().split(":") if not numbers.is_as_number(part)]
     return bool(names) and all(name.startswith(prefix) and _NAME.fullmatch(name) for name in names)
 
@@ -94,12 +94,12 @@ def _match(pattern: re.Pattern[str], text: str, what: str) -> None:
         raise RpslError(f"{quoted(text)} is not {what}")
 
 
-def _each(pattern: re.Pattern[str], value: str) -> None:
+def _match_items(pattern: re.Pattern[str], value: str) -> None:
     for item in list_items(value) or [""]:
         _match(pattern, item, "a name")
 
 
-def _members(value: str, schema: Schema) -> None:
+def _check_members(value: str, schema: Schema) -> None:
     for member in list_items(value):
         if schema.name == "rtr-set":
             _match(_ROUTER, member, "a router, an address or an rtr-set")
@@ -109,12 +109,12 @@ def _members(value: str, schema: Schema) -> None:
             name, caret, operator = member.partition("^")
             if caret:
                 _match(_RANGE_OPERATOR, operator, "a range operator")
-            _as_or_set(name, ("AS-", "RS-"))
+            _check_as_or_set(name, ("AS-", "RS-"))
         else:
-            _as_or_set(member, ("AS-",))
+            _check_as_or_set(member, ("AS-",))
 
 
-def _as_or_set(member: str, prefixes: tuple[str, ...]) -> None:
+def _check_as_or_set(member: str, prefixes: tuple[str, ...]) -> None:
     name = member.rpartition("::")[2]
     if numbers.is_as_number(member):
         numbers.parse_as_number(member)
@@ -123,29 +123,32 @@ def _as_or_set(member: str, prefixes: tuple[str, ...]) -> None:
 
 
 def is_mailbox(text: str) -> bool:
-    """Not with `=?`, which mail software takes for the start of an encoded word."""
+    """Whether text is a plain e-mail address.
+
+    It must not have `=?`, which mail software takes for the start of an encoded word.
+    """
     return len(text) <= 254 and "=?" not in text and _MAILBOX.fullmatch(text) is not None
 
 
-def _mailbox(value: str) -> None:
-    """RFC 2769 appendix D: a NIC handle will do wherever an address is asked for."""
+def _check_mailbox(value: str) -> None:
+    """Check an e-mail address. A NIC handle will do instead (RFC 2769 appendix D)."""
     _match(_MAILBOX if "@" in value else _REFERENCE, value, "an e-mail address or a NIC handle")
 
 
-def _changed(value: str) -> None:
+def _check_changed(value: str) -> None:
     mailbox, _, date = value.partition(" ")
-    _mailbox(mailbox)
+    _check_mailbox(mailbox)
     if date:
         times.parse_date(date)
 
 
-def _auth(value: str) -> None:
+def _check_auth(value: str) -> None:
     if not (auth.is_public(value) or auth.password_scheme(value) or value.upper()[:4] == "SSO "):
         raise RpslError("this is no known method of authentication")  # unquoted: may be a secret
 
 
-def _expression(value: str) -> None:
-    """Policy is not evaluated here, so only its brackets are checked."""
+def _check_expression(value: str) -> None:
+    """Check the brackets of a policy expression. Policy is not evaluated here."""
     opened: list[str] = []
     for bracket in _BRACKETS.findall(value):
         if bracket not in _CLOSES:
@@ -159,17 +162,17 @@ def _expression(value: str) -> None:
 _CHECKS: dict[str, Callable[[str, Schema], object]] = {
     "as-number": lambda value, _: numbers.parse_as_number(value),
     "name": lambda value, _: _match(_NAME, value, "a name"),
-    "names": lambda value, _: _each(_NAME, value),
-    "references": lambda value, _: _each(_REFERENCE, value),
-    "members": _members,
+    "names": lambda value, _: _match_items(_NAME, value),
+    "references": lambda value, _: _match_items(_REFERENCE, value),
+    "members": _check_members,
     "mnt-routes": lambda value, _: rights.parse_mnt_routes(value),
     "reclaim": lambda value, _: rights.parse_reclaim(value),
     "prefixes": lambda value, _: [numbers.parse_prefix(item) for item in list_items(value)],
-    "mailbox": lambda value, _: _mailbox(value),
-    "changed": lambda value, _: _changed(value),
+    "mailbox": lambda value, _: _check_mailbox(value),
+    "changed": lambda value, _: _check_changed(value),
     "date": lambda value, _: times.parse_date(value),
     "duration": lambda value, _: times.parse_duration(value),
     "integrity": lambda value, _: parse_integrity(value),
-    "auth": lambda value, _: _auth(value),
-    "expression": lambda value, _: _expression(value),
+    "auth": lambda value, _: _check_auth(value),
+    "expression": lambda value, _: _check_expression(value),
 }

@@ -16,6 +16,7 @@ _DATE = re.compile(r"(19[7-9][0-9]|2[0-9]{3})([0-9]{2})([0-9]{2})")
 
 @lru_cache(maxsize=64)
 def parse_date(text: str) -> datetime:
+    """Read `YYYYMMDD` as midnight UTC."""
     if match := _DATE.fullmatch(text):
         with suppress(ValueError):
             return datetime(int(match[1]), int(match[2]), int(match[3]), tzinfo=UTC)
@@ -23,6 +24,7 @@ def parse_date(text: str) -> datetime:
 
 
 def parse_timestamp(text: str) -> datetime:
+    """Read `YYYYMMDD hh:mm:ss +hh:mm`, and return it in UTC."""
     match = _TIMESTAMP.fullmatch(text)
     if match is None or int(match[2]) > 23:
         raise RpslError(f"{quoted(text)} is not a timestamp of the form YYYYMMDD hh:mm:ss +hh:mm")
@@ -36,6 +38,7 @@ def format_timestamp(moment: datetime) -> str:
 
 
 def parse_duration(text: str) -> timedelta:
+    """Read `dddd hh:mm:ss`, in which `dddd` is days."""
     match = _DURATION.fullmatch(text)
     if match is None:
         raise RpslError(f"{quoted(text)} is not a duration of the form dddd hh:mm:ss")
@@ -44,12 +47,12 @@ def parse_duration(text: str) -> timedelta:
 
 
 def format_iso(moment: datetime) -> str:
-    """For people and for JSON."""
+    """Write a time in ISO 8601 and UTC, for people and for JSON."""
     return f"{moment.astimezone(UTC):%Y-%m-%dT%H:%M:%SZ}"
 
 
 def parse_moment(text: str) -> datetime:
-    """ISO 8601, as people type it. Without an offset it is UTC."""
+    """Read a time in ISO 8601, as people type it. Without an offset it is UTC."""
     try:
         moment = datetime.fromisoformat(text)
         return moment.replace(tzinfo=moment.tzinfo or UTC).astimezone(UTC)

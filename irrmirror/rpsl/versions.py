@@ -25,7 +25,7 @@ class Version:
 
     @cached_property
     def span(self) -> Span:
-        """Only for the classes that have a hierarchy of numbers."""
+        """The addresses or AS numbers in the key. Only classes with a hierarchy have them."""
         _, span = parse_key(*self.id)
         assert span is not None
         return span
@@ -36,6 +36,7 @@ class Version:
         return self.obj.block("certif")
 
     def names(self, attribute: str) -> list["Name"]:
+        """Return the names that an attribute lists, each with its repository."""
         return names(self.obj, attribute, self.source)
 
     def __str__(self) -> str:
@@ -51,18 +52,18 @@ class View(Protocol):
     def get(self, object_id: ObjectId) -> Version | None: ...
 
     def covering(self, class_name: str, span: Span) -> list[Version]:
-        """The exact matches and the less specifics."""
+        """Return the exact matches and the less specifics."""
 
     def within(self, class_name: str, span: Span) -> Iterable[Version]:
-        """The exact matches and the more specifics."""
+        """Return the exact matches and the more specifics."""
 
     def referring(self, references: Collection[str], /) -> Iterable[Version]:
-        """The objects that have any of these entries in the inverse index."""
+        """Return the objects that have any of these entries in the inverse index."""
 
     def of_class(self, class_name: str) -> Iterable[Version]: ...
 
     def last_active(self, maintainer: str) -> datetime | None:
-        """The time of the last transaction that we know this maintainer to have allowed."""
+        """Return the time of the last transaction that we know this maintainer to have allowed."""
 
 
 class Name(NamedTuple):
@@ -73,6 +74,7 @@ class Name(NamedTuple):
 
     @classmethod
     def parse(cls, reference: str, home: str) -> "Name":
+        """Read `SOURCE::KEY`, or a bare key, which is then in the repository `home`."""
         source, _, key = upper(reference).rpartition("::")
         return cls(source or home, key)
 
@@ -81,4 +83,5 @@ class Name(NamedTuple):
 
 
 def names(obj: RpslObject, attribute: str, home: str) -> list[Name]:
+    """Return the names that an attribute lists, each once. Bare ones are in `home`."""
     return list(dict.fromkeys(Name.parse(item, home) for item in obj.items(attribute)))
