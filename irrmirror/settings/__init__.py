@@ -1,4 +1,8 @@
-"""The settings file: `model` says what it may hold, `loading` reads it and words its errors."""
+"""The settings file.
+
+`model` says what it may hold, with `rpki` for the tables about payloads and routers. Both build on
+`tables` and on the types in `values`. `loading` reads the file and words its errors.
+"""
 
 from irrmirror.settings.loading import load_settings, remember_discovered
 from irrmirror.settings.model import (

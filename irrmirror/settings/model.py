@@ -22,6 +22,8 @@ from irrmirror.wire.events import TransferMethod
 
 
 class NodeSettings(Table):
+    """`[node]`: this node's name, where it keeps its state, its signing key and its logging."""
+
     name: values.RepositoryName
     state_dir: values.FilePath = "state"  # type: ignore[assignment]
     database_url: Annotated[SecretStr, Field(strict=False)] | None = None
@@ -33,6 +35,8 @@ class NodeSettings(Table):
 
 
 class PeerSettings(Table):
+    """`[[peering.peers]]`: one peer that this node connects to."""
+
     address: values.PeerAddress
     transfer_method: TransferMethod = "plain"
     poll_interval: Seconds | None = None
@@ -41,11 +45,15 @@ class PeerSettings(Table):
 
 
 class PeeringSettings(ListenerSettings):
+    """`[peering]`: the listener for peers (RFC 2769), and the peers to connect to."""
+
     gzip_for: values.Networks = []
     peers: list[PeerSettings] = []
 
 
 class WhoisView(Table):
+    """`[[whois.views]]`: further whois addresses, with their own sources, integrity or time."""
+
     listen: values.ListenAddresses
     sources: values.RepositoryNames | None = None
     min_integrity: Literal["authorized", "no-auth", "legacy", "auth-failed"] = "auth-failed"
@@ -53,12 +61,16 @@ class WhoisView(Table):
 
 
 class WhoisSettings(ListenerSettings):
+    """`[whois]`: the listener for queries and NRTMv3."""
+
     max_connections: Count = 4000
     nrtm_allow: values.Networks = ["127.0.0.0/8", "::1"]  # type: ignore[list-item]
     views: list[WhoisView] = []
 
 
 class QuerySettings(Table):
+    """`[query]`: default sources, aliases, and where open-ended ranges stop for bgpq."""
+
     default_sources: values.RepositoryNames | None = None
     aliases: dict[values.RepositoryName, values.RepositoryNames] = {}
     bgpq_longest_ipv4: Annotated[int, Field(ge=0, le=32)] = 24
@@ -66,6 +78,8 @@ class QuerySettings(Table):
 
 
 class Nrtm4Settings(Table):
+    """`[nrtm4]`: where and how often the sources are published by NRTMv4."""
+
     dir: values.FilePath
     private_key: values.FilePath | None = None
     next_private_key: values.FilePath | None = None
@@ -74,10 +88,14 @@ class Nrtm4Settings(Table):
 
 
 class CountersignerSettings(Table):
+    """`[countersigners.NAME]`: the keys of a mirror that a source can name in `trust`."""
+
     keys: Annotated[values.FilePaths, Field(min_length=1)]
 
 
 class MailSettings(Table):
+    """`[mail]`: how this node sends e-mail."""
+
     sender: values.Mailbox
     smtp: values.PeerAddress | None = None
     starttls: bool = False
@@ -87,6 +105,8 @@ class MailSettings(Table):
 
 
 class ExportSettings(Table):
+    """`[export]`: snapshots that a running node writes at intervals."""
+
     dir: values.FilePath
     interval: Seconds = 86400
     gzip: bool = False
@@ -94,12 +114,16 @@ class ExportSettings(Table):
 
 
 class PruneSettings(Table):
+    """`[prune]`: how much history is kept, and how often the rest is removed."""
+
     keep_days: Annotated[float, Field(ge=0, le=36600)]
     archive_dir: values.FilePath | None = None
     interval: Seconds = DAY
 
 
 class DiscoverySettings(Table):
+    """`[discovery]`: whether to follow the repositories that the root lists, and by what rules."""
+
     enabled: bool = False
     ignore: values.RepositoryNames = []
     max_sources: Count = 100
@@ -109,6 +133,8 @@ class DiscoverySettings(Table):
 
 
 class SourceSettings(Table):
+    """`[sources.NAME]`: one source, which is a repository or a registry."""
+
     keys: values.FilePaths = []
     keys_from_root: bool = False
     key_updates: bool = True
@@ -152,7 +178,7 @@ class SourceSettings(Table):
 
     @property
     def is_ordinary(self) -> bool:
-        """A registry of today: one that comes as dumps and NRTM, not as signed transactions."""
+        """Whether it is a registry, which comes as dumps and NRTM, not as signed transactions."""
         return not (self.keys or self.keys_from_root or self.trust or self.authoritative)
 
     @property
@@ -167,15 +193,13 @@ class SourceSettings(Table):
     @property
     def seconds_between_polls(self) -> float:
         seconds = self.poll_interval or (60 if self.nrtm3 or self.nrtm4 else 3600)
-        # The NRTMv4 draft, §5.2, for the sake of other people's servers.
-        return (
-            max(seconds, 60)
-            if self.nrtm4 and not values.is_on_this_machine(self.nrtm4)
-            else seconds
-        )
+        if self.nrtm4 and not values.is_on_this_machine(self.nrtm4):
+            # The NRTMv4 draft, §5.2, sets this limit for the sake of other people's servers.
+            return max(seconds, 60)
+        return seconds
 
     @model_validator(mode="after")
-    def _makes_sense(self) -> Self:
+    def _keys_fit_together(self) -> Self:
         rechecks = self.authorization in ("rfc2725", "mnt-by") and not self.is_ordinary
         if (self.has_upstream or self.gateway) and not self.is_ordinary:
             raise ValueError(
@@ -198,6 +222,8 @@ class SourceSettings(Table):
 
 
 class Settings(Table):
+    """The whole settings file."""
+
     node: NodeSettings
     peering: PeeringSettings = PeeringSettings()
     submit: ListenerSettings = ListenerSettings()
@@ -223,6 +249,7 @@ class Settings(Table):
 
     @property
     def listeners(self) -> dict[str, ListenerSettings]:
+        """The settings of each listener, by the name of its table. Whois views are not listed."""
         return {
             "peering": self.peering,
             "submit": self.submit,
@@ -233,18 +260,24 @@ class Settings(Table):
 
     @property
     def source_names(self) -> list[str]:
-        """Those that a query can select, aliases aside."""
-        return [*self.sources, *[PSEUDO_SOURCE] * bool(self.rpki)]
+        """The names that a query can select, apart from aliases."""
+        if self.rpki:
+            return [*self.sources, PSEUDO_SOURCE]
+        return list(self.sources)
 
     @property
     def discovered(self) -> frozenset[str]:
+        """The sources that come from the root repository's list, and not from the file."""
         return self._discovered
 
     def with_discovered(self, names: Iterable[str]) -> Self:
-        """With further sources, which the root repository has made known."""
+        """Return a copy with the sources that the root repository lists.
+
+        They replace those discovered earlier. Names that are taken or ignored are left out.
+        """
         rules = self.discovery.model_dump(include={"authorization", "on_failure", "depends_on"})
         written = {
-            name: each for name, each in self.sources.items() if name not in self._discovered
+            name: source for name, source in self.sources.items() if name not in self._discovered
         }
         taken = {*written, *self.query.aliases, *self.discovery.ignore, PSEUDO_SOURCE}
         table = SourceSettings(keys_from_root=True, **rules)
@@ -260,6 +293,13 @@ class Settings(Table):
     @model_validator(mode="after")
     def _tables_fit_together(self, info: ValidationInfo) -> Self:
         self._path = info.context["path"] if info.context else Path()
+        self._check_sources()
+        self._check_root()
+        self._check_rpki()
+        self._check_source_lists()
+        return self
+
+    def _check_sources(self) -> None:
         for name, source in self.sources.items():
             if source.authoritative and not self.node.signing_key:
                 raise ValueError(
@@ -269,36 +309,41 @@ class Settings(Table):
                 raise ValueError(f"sources.{name}.gateway: it needs node.signing_key")
             if source.keys_from_root and self.root in (None, name):
                 raise ValueError(f"sources.{name}.keys_from_root: it needs another as node.root")
-            for missing in set(source.trust) - self.countersigners.keys():
-                raise ValueError(f"sources.{name}.trust: there is no [countersigners.{missing}]")
+            if missing := set(source.trust) - self.countersigners.keys():
+                raise ValueError(
+                    f"sources.{name}.trust: there is no [countersigners.{missing.pop()}]"
+                )
+
+    def _check_root(self) -> None:
         if self.root and (self.root not in self.sources or self.sources[self.root].is_ordinary):
             if self.node.root or self.discovery.enabled:
                 raise ValueError(f"node.root: {self.root} is not a source with keys")
         elif self.discovery.enabled and not self.root:
             raise ValueError("discovery.enabled: it needs node.root")
-        known = {*self.source_names, *self.query.aliases}
-        lists = [("query.default_sources", self.query.default_sources, known)]
-        lists += [
-            (f"query.aliases.{name}", each, set(self.source_names) - {name})
-            for name, each in self.query.aliases.items()
-        ]
-        lists += [("whois.views.sources", view.sources, known) for view in self.whois.views]
+
+    def _check_rpki(self) -> None:
         for table, listener in self.rtr.all.items():
             if listener.listen and not self.rpki:
                 raise ValueError(
                     f"{table}.listen: it needs [rpki], to say where payloads come from"
                 )
-            lists.append(
-                (f"{table}.registry_sources", listener.registry_sources, set(self.sources))
-            )
         if self.rpki and PSEUDO_SOURCE in self.sources:
             raise ValueError(f"sources.{PSEUDO_SOURCE}: with [rpki], that name stands for the ROAs")
-        for key, listed, allowed in lists:
-            for unknown in set(listed or ()) - allowed:
-                raise ValueError(f"{key}: {unknown} is not a configured source")
-        for both in self.query.aliases.keys() & self.source_names:
-            raise ValueError(f"query.aliases.{both}: that is the name of a source")
-        return self
+
+    def _check_source_lists(self) -> None:
+        """Check that every list of sources names known ones, and that no alias hides a source."""
+        selectable = {*self.source_names, *self.query.aliases}
+        _require_known("query.default_sources", self.query.default_sources, selectable)
+        for alias, members in self.query.aliases.items():
+            _require_known(f"query.aliases.{alias}", members, set(self.source_names) - {alias})
+        for view in self.whois.views:
+            _require_known("whois.views.sources", view.sources, selectable)
+        for table, listener in self.rtr.all.items():
+            _require_known(
+                f"{table}.registry_sources", listener.registry_sources, set(self.sources)
+            )
+        if clashing := self.query.aliases.keys() & self.source_names:
+            raise ValueError(f"query.aliases.{clashing.pop()}: that is the name of a source")
 
     @field_validator("sources", mode="before")
     @classmethod
@@ -308,11 +353,16 @@ class Settings(Table):
         return sources
 
     def source_name(self, typed: str) -> str:
-        """The configured source that a user means."""
+        """Return the name of the configured source that a user has typed, or raise."""
         if upper(typed) not in self.sources:
             known = ", ".join(self.sources) or "none"
             raise UsageError(f"{quoted(typed)} is not a configured source (there are: {known})")
         return upper(typed)
+
+
+def _require_known(key: str, listed: list[str] | None, allowed: set[str]) -> None:
+    if unknown := set(listed or ()) - allowed:
+        raise ValueError(f"{key}: {unknown.pop()} is not a configured source")
 
 
 TABLES: dict[str, type[Table]] = {
@@ -338,4 +388,5 @@ TABLES: dict[str, type[Table]] = {
 
 
 def setting_names() -> set[str]:
-    return set(Settings.model_fields).union(*(each.model_fields for each in TABLES.values()))
+    """Return the name of every table and every key that the file may have."""
+    return set(Settings.model_fields).union(*(table.model_fields for table in TABLES.values()))

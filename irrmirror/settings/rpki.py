@@ -16,17 +16,23 @@ TAL_ENDING = re.compile(r"\.tal(\.txt)?$", re.IGNORECASE)  # as a browser may sa
 
 
 def tal_files(given: list[Path]) -> list[Path]:
-    """A folder stands for the TALs in it, unless it has none."""
-    found = []
-    for each in given:
+    """Return the paths with each folder replaced by the TALs in it. One without any stays."""
+    files = []
+    for path in given:
         inside = []
         with suppress(OSError):
-            inside = [p for p in each.iterdir() if TAL_ENDING.search(p.name) and p.name[0] != "."]
-        found += sorted(inside) or [each]
-    return found
+            inside = [
+                file
+                for file in path.iterdir()
+                if TAL_ENDING.search(file.name) and file.name[0] != "."
+            ]
+        files += sorted(inside) or [path]
+    return files
 
 
 class RpkiSettings(Table):
+    """`[rpki]`: where payloads come from, and the limits for validating here."""
+
     vrps: values.PayloadLocations = []
     tals: values.FilePaths = []
     slurm: values.FilePaths = []
@@ -50,9 +56,12 @@ class RpkiSettings(Table):
     workers: Annotated[int, Field(gt=0, le=256)] | None = None
 
     def resolved(self) -> Self:
-        """The same for a node and a command, however each has spelt the way to the settings."""
+        """Return a copy with real paths.
+
+        It is the same for a node and a command, however each has spelt the path of the settings.
+        """
         paths = {
-            "vrps": [each if "://" in each else os.path.realpath(each) for each in self.vrps],
+            "vrps": [place if "://" in place else os.path.realpath(place) for place in self.vrps],
             "tls_ca": self.tls_ca and os.path.realpath(self.tls_ca),
             "tals": list(map(os.path.realpath, self.tals)),
             "slurm": list(map(os.path.realpath, self.slurm)),
@@ -67,13 +76,15 @@ class RpkiSettings(Table):
         return given
 
     @model_validator(mode="after")
-    def _has_one_origin(self) -> Self:
+    def _has_tals_or_vrps(self) -> Self:
         if bool(self.vrps) == bool(self.tals):
             raise ValueError("give either tals, to validate here, or vrps, a validator's output")
         return self
 
 
 class RtrListener(ListenerSettings):
+    """`[[rtr.listeners]]`: one listener for routers, and what it sends them."""
+
     max_version: Annotated[int, Field(ge=0, le=2)] = 2
     aspa_layout: Literal["8210bis-26", "8210bis-09"] = "8210bis-26"
     # The bounds of these three are those of RFC 8210 §6.
@@ -90,11 +101,12 @@ class RtrListener(ListenerSettings):
 
     @property
     def transport(self) -> str:
+        """The name of the transport that routers use: ssh, tls, tcp-md5 or tcp."""
         offered = {"ssh": self.ssh_host_key, "tls": self.tls_cert, "tcp-md5": self.md5_keys}
         return next((name for name, is_set in offered.items() if is_set), "tcp")
 
     @model_validator(mode="after")
-    def _makes_sense(self) -> Self:
+    def _keys_fit_together(self) -> Self:
         if self.expire_interval <= max(self.refresh_interval, self.retry_interval):
             raise ValueError("expire_interval has to exceed refresh_interval and retry_interval")
         if self.tls_cert and self.tls_needs_certificate and not self.tls_client_ca:
@@ -114,10 +126,15 @@ class RtrListener(ListenerSettings):
 
 
 class RtrSettings(RtrListener):
+    """`[rtr]`: the first listener for routers, and the list of further ones."""
+
     listeners: list[RtrListener] = []
 
     @property
     def all(self) -> dict[str, RtrListener]:
-        """Each under the name that errors give it."""
-        own = RtrListener.model_construct(**{k: v for k, v in self if k != "listeners"})
-        return {"rtr": own} | {f"rtr.listeners[{n}]": each for n, each in enumerate(self.listeners)}
+        """Every listener for routers, under the name that errors give it."""
+        own_keys = {key: value for key, value in self if key != "listeners"}
+        listeners = {"rtr": RtrListener.model_construct(**own_keys)}
+        for number, listener in enumerate(self.listeners):
+            listeners[f"rtr.listeners[{number}]"] = listener
+        return listeners

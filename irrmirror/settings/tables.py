@@ -12,12 +12,16 @@ Count = Annotated[int, Field(gt=0, lt=2**31)]
 
 
 class Table(BaseModel):
+    """A table of the settings file. It refuses unknown keys, and never changes once it is read."""
+
     model_config = ConfigDict(
         extra="forbid", frozen=True, strict=True, validate_default=True, hide_input_in_errors=True
     )
 
 
 class ListenerSettings(Table):
+    """What every service that accepts connections has: addresses, limits and TLS."""
+
     listen: values.ListenAddresses = []
     allow: values.Networks = ["127.0.0.0/8", "::1"]  # type: ignore[list-item]
     max_connections: Count = 1000

@@ -30,6 +30,8 @@ _FINGERPRINT = re.compile(r"[0-9A-F]{40}|[0-9A-F]{64}")
 
 @dataclass(frozen=True, slots=True)
 class Address:
+    """A host and a TCP port."""
+
     host: str
     port: int
 
@@ -60,7 +62,8 @@ def _seconds(value: object) -> object:
     if not isinstance(value, str):
         return value
     text = value.strip()
-    text += "s" if text[-1:].isdigit() and text.replace(".", "").isdigit() else ""
+    if text[-1:].isdigit() and text.replace(".", "").isdigit():  # a number without a unit
+        text += "s"
     if not text or len(text) > 60 or _DURATION_PART.sub("", text):
         raise ValueError(f'{quoted(value)} is not a number of seconds, or a duration such as "5m"')
     seconds = sum(float(count) * _SECONDS_IN[unit] for count, unit in _DURATION_PART.findall(text))
@@ -68,7 +71,8 @@ def _seconds(value: object) -> object:
 
 
 def _address(value: object, example_host: str) -> Address:
-    if re.fullmatch(r":?[0-9]{1,5}", port := str(value).strip()):
+    port = str(value).strip()
+    if re.fullmatch(r":?[0-9]{1,5}", port):
         raise ValueError(f'a port alone is not enough; write "{example_host}:{port.lstrip(":")}"')
     return Address.parse(_text(value))
 
@@ -96,7 +100,7 @@ def _network(value: object) -> Network:
 
 
 def _path(value: object, info: ValidationInfo) -> Path:
-    """Relative paths start at the settings file."""
+    """Read a path. A relative one starts at the settings file."""
     try:
         return Path(
             info.context["path"].parent if info.context else "", Path(_text(value)).expanduser()
@@ -106,12 +110,15 @@ def _path(value: object, info: ValidationInfo) -> Path:
 
 
 def repository_name(value: object) -> str:
-    if not REPOSITORY_NAME.fullmatch(name := _text(value)):
+    """Check the name of a repository, and return it in upper case."""
+    name = _text(value)
+    if not REPOSITORY_NAME.fullmatch(name):
         raise ValueError(f"{quoted(name)} is not a name of letters, digits, - and _")
     return name.upper()
 
 
 def fingerprint(value: object) -> str:
+    """Check a key's full fingerprint, and return it in upper case without spaces."""
     digits = "".join(_text(value).upper().split()).removeprefix("0X")
     if not _FINGERPRINT.fullmatch(digits):
         raise ValueError("should be a key's full fingerprint, as `gpg --list-secret-keys` shows it")
@@ -125,21 +132,26 @@ def _class_name(value: object) -> str:
 
 
 def _private_class_name(value: object) -> str:
-    """RFC 2769 appendix D: only classes that authorization does not need can be withheld."""
+    """Read a class that can be private: one that authorization does not need.
+
+    See RFC 2769 appendix D.
+    """
     if (name := _class_name(value)) not in _CAN_BE_PRIVATE:
         raise ValueError(f"{name} cannot be private; these can: {', '.join(_CAN_BE_PRIVATE)}")
     return name
 
 
 def _mailbox(value: object) -> str:
-    if not is_mailbox(text := _text(value)):
+    text = _text(value)
+    if not is_mailbox(text):
         raise ValueError(f"{quoted(text)} is not a plain e-mail address")
     return text
 
 
 def _location(value: object, info: ValidationInfo) -> str:
-    """A URL, or else the absolute form of a path."""
-    scheme, is_url, _ = (text := _text(value)).partition("://")
+    """Return a URL, or else the absolute form of a path."""
+    text = _text(value)
+    scheme, is_url, _ = text.partition("://")
     if not is_url:
         return str(_path(text, info))
     if scheme == "file":
@@ -157,14 +169,16 @@ def _location(value: object, info: ValidationInfo) -> str:
 
 
 def _payload_location(value: object, info: ValidationInfo) -> str:
-    """The same, or another cache as rtr://HOST:PORT."""
-    scheme, is_url, rest = (text := _text(value)).partition("://")
+    """Return what `_location` does, or another cache as rtr://HOST:PORT."""
+    text = _text(value)
+    scheme, is_url, rest = text.partition("://")
     if is_url and scheme in ("rtr", "tcp"):
         return f"rtr://{_peer_address(rest.removesuffix('/'))}"
     return f"rtr://{_peer_address(text)}" if _ADDRESS.fullmatch(text) else _location(value, info)
 
 
 def is_on_this_machine(location: str) -> bool:
+    """Whether a location is a path, or a URL of localhost or a loopback address."""
     host = urlsplit(location).hostname if "://" in location else "localhost"
     with suppress(ValueError):
         return ip_address(host or "").is_loopback
@@ -179,19 +193,20 @@ def _moment(value: object) -> datetime:
 
 
 def _md5_key(value: object) -> SecretBytes:
-    """RFC 8210 §9.3."""
+    """Read a TCP MD5 key, as text or as hexadecimal after `0x` (RFC 8210 §9.3)."""
     text = _text(value)
     is_hexadecimal = re.fullmatch(r"0x(?:[0-9A-Fa-f]{2})+", text)
-    if len(key := bytes.fromhex(text[2:]) if is_hexadecimal else text.encode()) > 80:
+    key = bytes.fromhex(text[2:]) if is_hexadecimal else text.encode()
+    if len(key) > 80:
         raise ValueError("should be at most 80 bytes long")
     return SecretBytes(key)
 
 
-def _listed(value: object) -> object:
+def _as_list(value: object) -> object:
     return [value] if isinstance(value, str | int) else value
 
 
-OneOrMore = BeforeValidator(_listed)
+OneOrMore = BeforeValidator(_as_list)
 AsDuration = BeforeValidator(_seconds)
 PeerAddress = Annotated[Address, PlainValidator(_peer_address)]
 ListenAddresses = Annotated[list[Annotated[Address, PlainValidator(_listen_address)]], OneOrMore]
