@@ -21,7 +21,7 @@ def source_details(catalog: Catalog) -> dict[str, object]:
     for name, status in statuses.items():
         details[name] = _of_source(settings, states[name], status)
     if refresher := Refresher.of(settings):
-        details[PSEUDO_SOURCE] = _of_roas(RpkiStatus(**refresher.report()))
+        details[PSEUDO_SOURCE] = _of_roas(refresher.report())
     return details
 
 

@@ -54,7 +54,7 @@ def current_roas(settings: Settings, say: Callable[[str], None]) -> Roas:
         raise UsageError(f"{settings.path} has no [rpki], to say where payloads come from")
     roas = refresher.current(say)
     if not (roas and roas.payloads.vrps):
-        notices = refresher.report()["notices"]
+        notices = refresher.report().notices
         raise IrrmirrorError("\n".join(["there is no current RPKI data", *notices]))
     return roas
 

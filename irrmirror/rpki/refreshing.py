@@ -1,5 +1,7 @@
-"""Keeps the payloads in the state folder current. On a fault, the last good inputs go on serving
-until their payloads expire. It blocks."""
+"""Keeps the payloads in the state folder current. It blocks.
+
+On a fault, the last good inputs go on serving until their payloads expire.
+"""
 
 import fcntl
 import math
@@ -8,12 +10,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 from irrmirror.download.progress import Progress
 from irrmirror.download.rules import shown
 from irrmirror.durable import give_to_owner, private_folder, replacing, signature
 from irrmirror.errors import IrrmirrorError
+from irrmirror.reports.rpki import RpkiStatus
 from irrmirror.rpki import slurm, upstreams
 from irrmirror.rpki.collection import Collection
 from irrmirror.rpki.exports import ExportError, read_export
@@ -29,6 +31,8 @@ _READING_RULES = 2  # raise it when a file may give other payloads, to have them
 
 @dataclass(frozen=True)
 class Refresher:
+    """Fetches a validator's export, applies local exceptions, and stores the sorted payloads."""
+
     settings: RpkiSettings
     folder: Path
 
@@ -38,7 +42,7 @@ class Refresher:
 
     @property
     def validator(self) -> Validator | None:
-        """With TALs, the export is one that it writes."""
+        """Our own validator, if there are TALs. The export is then the one that it writes."""
         return (
             Validator(self.settings, self.folder, self.folder.parent)
             if self.settings.tals
@@ -54,16 +58,16 @@ class Refresher:
         settings = self.settings.resolved()
         return fingerprint((settings.vrps or None, settings.tals))
 
-    def report(self) -> dict[str, Any]:
+    def report(self) -> RpkiStatus:
         health = self.validator.health() if self.validator else None
-        return Status.read(self.folder).as_json(self.settings.max_age, time.time(), health)
+        return Status.read(self.folder).report(self.settings.max_age, time.time(), health)
 
     @property
     def has_had_payloads(self) -> bool:
         return Status.read(self.folder).built_at is not None
 
     def stored(self) -> Roas | None:
-        """None until there have been payloads; none at all once they have expired."""
+        """Return the stored payloads: None until there are any, and empty once they are overdue."""
         if Status.read(self.folder).is_overdue(time.time()):
             return NO_ROAS
         with suppress(FileNotFoundError), (self.folder / "payloads").open("rb") as file:
@@ -73,7 +77,7 @@ class Refresher:
         return None
 
     def current(self, say: Say = lambda _: None) -> Roas | None:
-        """For a command, which does the work itself if no node has."""
+        """Return the payloads for a command, which refreshes them itself if no node has."""
         if self.validator:
             self.validator.refresh(not (self._is_stored or self.validator.published_at()), say)
         self.refresh()
@@ -96,8 +100,8 @@ class Refresher:
     def await_news(self, seconds: float) -> bool:
         """Wait for the cache that the payloads come from to change. Return True if it has not."""
         status = Status.read(self.folder)
-        caches = (each for each in self._locations if upstreams.is_cache(each))
-        location = next((each for each in caches if fingerprint(each) == status.location), None)
+        caches = {fingerprint(url): url for url in self._locations if upstreams.is_cache(url)}
+        location = caches.get(status.location or "")
         if location is None or self.is_due(status, time.time()):
             return False
         try:
@@ -111,6 +115,7 @@ class Refresher:
         return not has_news
 
     def is_due(self, status: Status, now: float) -> bool:
+        """Whether it is time to fetch again, or to take out payloads that have expired."""
         return (
             self._is_fetch_due(status, now)
             or bool(status.built_at and not status.error and not self._is_stored)
@@ -124,6 +129,7 @@ class Refresher:
         return status.inputs != self._inputs() or not 0 <= now - status.fetched_at < pause
 
     def refresh(self) -> None:
+        """Fetch and build whatever is due. A fault is noted in the status, and not raised."""
         with self._locked():
             status, now = Status.read(self.folder), time.time()
             if not self.is_due(status, now):
@@ -146,7 +152,7 @@ class Refresher:
 
     @staticmethod
     def _earliest_rebuild(status: Status) -> float:
-        """A large table takes seconds to build, and its payloads expire one after another."""
+        """Space out the builds: a large table takes seconds, and its payloads expire one by one."""
         return status.checked_at + min(RETRY_SECONDS, 1 + status.vrps / 20_000)
 
     def _inputs(self) -> str:
@@ -174,15 +180,18 @@ class Refresher:
         if errors:
             raise IrrmirrorError("; ".join(errors))
 
+    def _has_validator_output(self, status: Status, validator: Validator) -> bool:
+        """Whether it has published, and not merely before another origin had its turn."""
+        since = 0.0
+        if status.read_at and status.origin != self._origin:
+            since = status.read_at - self.settings.refresh_interval
+        return (validator.published_at() or 0) > since
+
     def _read_export(self, status: Status, location: str, may_be_stale: bool) -> None:
+        """Fetch one export and build from it. The status changes only if all goes well."""
         incoming, export = self.folder / "incoming", self.folder / "export"
-        if self.validator:
-            # Until it has an output, and no leftover from before another origin had its turn.
-            since = 0.0
-            if status.read_at and status.origin != self._origin:
-                since = status.read_at - self.settings.refresh_interval
-            if (self.validator.published_at() or 0) <= since:
-                return
+        if self.validator and not self._has_validator_output(status, self.validator):
+            return
         is_known = status.location == fingerprint(location) and export.exists()
         try:
             with incoming.open("wb") as file:
@@ -234,36 +243,41 @@ class Refresher:
         may_be_stale: bool = True,
         not_before: float | None = None,
     ) -> None:
-        found, roas = Collection(time.time()), NO_ROAS
-        dated = status.modified_at or status.read_at or found.now
-        generated_at = read_export(path, found, dated, self._lifetime(status))
+        """Read an export, refuse it if it is unfit, and store its payloads."""
+        collected, roas = Collection(time.time()), NO_ROAS
+        dated = status.modified_at or status.read_at or collected.now
+        generated_at = read_export(path, collected, dated, self._lifetime(status))
         # One that is stale outright is taken, so that its age raises the alarm.
-        if generated_at and found.now - self.settings.max_age < generated_at < min(
-            not_before or 0, found.now
+        if generated_at and collected.now - self.settings.max_age < generated_at < min(
+            not_before or 0, collected.now
         ):
             raise ExportError("it is older than the last one from there")
         if not may_be_stale:
-            count = sum(map(len, found.vrps.values()))
-            self._refuse_if_stale(generated_at or dated, found.expired, count)
+            count = sum(map(len, collected.vrps.values()))
+            self._refuse_if_stale(generated_at or dated, collected.expired, count)
         # From our own validator nothing means nothing, unless it is only taking over.
         is_believed = self.validator and (status.origin == self._origin or not status.vrps)
-        if not (found.has_vrps or is_believed):
-            if not found.expired:
-                raise ExportError(": ".join(["it holds no usable VRP", *found.reasons[:1]]))
+        if not (collected.has_vrps or is_believed):
+            if not collected.expired:
+                raise ExportError(": ".join(["it holds no usable VRP", *collected.reasons[:1]]))
             if status.vrps and digest != status.digest:
                 raise ExportError("all its VRPs have expired")
-        if found.has_vrps:  # assertions alone would pass for the whole RPKI
-            slurm.apply(slurm.parse_all(status.slurm or {}), found)
-            roas = found.finished()
+        if collected.has_vrps:  # assertions alone would pass for the whole RPKI
+            slurm.apply(slurm.parse_all(status.slurm or {}), collected)
+            roas = collected.finished()
         with replacing(self.folder / "payloads") as file:
             roas.write(file)
         payloads = roas.payloads
-        status.basis, status.built_at = self._basis(status, digest), found.now
+        status.basis, status.built_at = self._basis(status, digest), collected.now
         status.generated_at = generated_at
-        status.next_expiry = found.next_expiry if payloads.vrps else None
+        status.next_expiry = collected.next_expiry if payloads.vrps else None
         status.vrps = payloads.vrps
         status.router_keys, status.aspas = len(payloads.router_keys), len(payloads.aspas)
-        status.expired, status.dropped, status.reasons = found.expired, found.dropped, found.reasons
+        status.expired, status.dropped, status.reasons = (
+            collected.expired,
+            collected.dropped,
+            collected.reasons,
+        )
 
     @contextmanager
     def _locked(self) -> Iterator[None]:

@@ -12,7 +12,7 @@ from irrmirror.net.threads import Reactor, Threads, sleep
 from irrmirror.rpki.origin_validation import Roas
 from irrmirror.rpki.refreshing import RETRY_SECONDS, Refresher
 from irrmirror.rpki.status import FIRST_RUN, Status
-from irrmirror.rpki.validation.health import POINT, Health, described
+from irrmirror.rpki.validation.health import POINT, Health
 from irrmirror.rpki.validation.validator import Validator
 from irrmirror.rpki.worker import Worker
 
@@ -77,9 +77,9 @@ class RoaService:
 
     def _log_new_notices(self, refresher: Refresher) -> None:
         report = refresher.report()
-        is_alarming = report["state"] in ("stale", "expired")
+        is_alarming = report.state in ("stale", "expired")
         prefix = "alarm: " if is_alarming else ""
-        for notice in report["notices"]:
+        for notice in report.notices:
             if notice in self._notices:
                 continue
             if notice == FIRST_RUN:
@@ -89,7 +89,7 @@ class RoaService:
             else:
                 level = logging.WARNING
             logger.log(level, "%sRPKI: %s", prefix, printable(notice))
-        self._notices = report["notices"]
+        self._notices = report.notices
 
 
 def _restore(refresher: Refresher) -> bool:
@@ -144,14 +144,14 @@ def _log_new_problems(health: Health, logged: set[str]) -> set[str]:
     """Log the serious problems of a run that are not in `logged`. Return all, new or not."""
     lines = list(health.faults())
     for repository in health.repositories:
-        if repository["error"]:
-            lines.append(f"{repository['uri']}: {repository['error']}")
+        if repository.error:
+            lines.append(f"{repository.uri}: {repository.error}")
         lines += (
-            described(problem)
-            for problem in repository["problems"]
-            if problem["weight"] == POINT
-            or problem["uri"] == repository["uri"]
-            or "RFC 9981" in problem["message"]
+            str(problem)
+            for problem in repository.problems
+            if problem.weight == POINT
+            or problem.uri == repository.uri
+            or "RFC 9981" in problem.message
         )
     new_lines = [line for line in lines if line not in logged]
     for line in new_lines[:_MAX_LOGGED_LINES]:

@@ -1,12 +1,13 @@
 """How the last refresh went. It is a file, so that it can be read with or without a node."""
 
 import json
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any
 
 from irrmirror.durable import replacing
+from irrmirror.reports.rpki import RpkiStatus, ValidationStatus
 from irrmirror.rpki.validation.health import Health
 from irrmirror.rpsl.times import format_iso
 
@@ -18,6 +19,8 @@ STALE_SHARE = 0.01  # of payloads that have expired
 
 @dataclass
 class Status:
+    """What one refresh of the payloads leaves for the next."""
+
     inputs: str = ""  # the settings and the files' dates, as last seen
     fetched_at: float = 0  # with success or without
     checked_at: float = 0
@@ -57,66 +60,74 @@ class Status:
 
     @property
     def dated(self) -> float | None:
+        """The best that we know of when the payloads were made."""
         return self.generated_at or self.modified_at or self.read_at
 
     def is_overdue(self, now: float) -> bool:
-        """With a full disk, say, expired payloads cannot be taken out, and so all have to go."""
+        """Whether expired payloads could not be taken out in time. Then all have to go."""
         return self.next_expiry is not None and self.next_expiry + _GRACE_SECONDS < now
 
-    def as_json(self, max_age: float, now: float, health: Health | None) -> dict[str, Any]:
-        """`health` is that of our own validator."""
-        count = 0 if self.is_overdue(now) else self.vrps
-        dated = self.dated
-        is_old = dated is not None and now - dated > max_age
-        faults = ([self.error] if self.error else []) + list(health.faults() if health else ())
-        expired = self.expired + (health.stale_vrps if health else 0)
-        conditions = {
-            "empty": self.built_at is None,
-            "expired": not count,
-            "stale": is_old
-            or expired > STALE_SHARE * count
-            or (health and health.has_lost_an_anchor),
-            "failing": faults,
-        }
-        notices = list(faults)
+    def report(self, max_age: float, now: float, health: Health | None) -> RpkiStatus:
+        """Say how the payloads are. `health` is that of our own validator, if we have one."""
+        vrps = 0 if self.is_overdue(now) else self.vrps
+        is_old = self.dated is not None and now - self.dated > max_age
+        faults, expired = [self.error] if self.error else [], self.expired
+        if health:
+            faults += health.faults()
+            expired += health.stale_vrps
+        has_lost_an_anchor = health is not None and health.has_lost_an_anchor
+        is_stale = is_old or expired > STALE_SHARE * vrps or has_lost_an_anchor
+        report = RpkiStatus(
+            state=self._state(vrps, is_stale, bool(faults)),
+            vrps=vrps,
+            router_keys=self.router_keys,
+            aspas=self.aspas,
+            expired=expired,
+            dropped=self.dropped,
+            generated=_time(self.generated_at or self.modified_at),
+            last_contact=_time(self.read_at),
+            error=faults[0] if faults else None,
+            notices=faults,
+            validation=_of_validation(health) if health else None,
+        )
+        report.notices += self._remarks(report, is_old)
+        return report
+
+    def _state(self, vrps: int, is_stale: bool, has_faults: bool) -> str:
+        if self.built_at is None:
+            return "empty"
+        if not vrps:
+            return "expired"
+        if is_stale:
+            return "stale"
+        return "failing" if has_faults else "current"
+
+    def _remarks(self, report: RpkiStatus, is_old: bool) -> Iterator[str]:
         if self.fallback:
-            notices.append(f"the payloads come from {self.fallback}")
-        if health and not health.finished_at:
-            notices.append(FIRST_RUN)
-        elif health and not (self.built_at or faults):
-            notices.append("what has been validated is taken up by a running node, or by a query")
-        if self.built_at and not count:
-            notices.append("no payload is left, so routers get none and no route is hidden")
-        elif expired:
-            notices.append(f"payloads that have expired: {expired:,}")
-        if is_old:
-            notices.append(f"the newest data is from {_iso(dated)}")
+            yield f"the payloads come from {self.fallback}"
+        if report.validation and not report.validation.finished:
+            yield FIRST_RUN
+        elif report.validation and not (self.built_at or report.error):
+            yield "what has been validated is taken up by a running node, or by a query"
+        if self.built_at and not report.vrps:
+            yield "no payload is left, so routers get none and no route is hidden"
+        elif report.expired:
+            yield f"payloads that have expired: {report.expired:,}"
+        if is_old and (dated := _time(self.dated)):
+            yield f"the newest data is from {format_iso(dated)}"
         if self.dropped:
-            notices.append(f"payloads dropped as unfit: {self.dropped:,}; {self.reasons[0]}")
-        return {
-            "state": next((name for name, holds in conditions.items() if holds), "current"),
-            "vrps": count,
-            "router_keys": self.router_keys,
-            "aspas": self.aspas,
-            "expired": expired,
-            "dropped": self.dropped,
-            "generated": _iso(self.generated_at or self.modified_at),
-            "last_contact": _iso(self.read_at),
-            "error": next(iter(faults), None),
-            "notices": notices,
-            "validation": health and _of_validation(health),
-        }
+            yield f"payloads dropped as unfit: {self.dropped:,}; {self.reasons[0]}"
 
 
-def _of_validation(health: Health) -> dict[str, Any]:
-    return {
-        "finished": _iso(health.finished_at or None),
-        "seconds": health.seconds,
-        "verified": health.verified,
-        "anchors": health.anchors,
-        "repositories": health.repositories,
-    }
+def _of_validation(health: Health) -> ValidationStatus:
+    return ValidationStatus(
+        finished=_time(health.finished_at or None),
+        seconds=health.seconds,
+        verified=health.verified,
+        anchors=health.anchors,
+        repositories=health.repositories,
+    )
 
 
-def _iso(moment: float | None) -> str | None:
-    return None if moment is None else format_iso(datetime.fromtimestamp(moment, UTC))
+def _time(seconds: float | None) -> datetime | None:
+    return None if seconds is None else datetime.fromtimestamp(seconds, UTC)

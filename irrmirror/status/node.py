@@ -6,7 +6,6 @@ from irrmirror import __version__
 from irrmirror.download.progress import under_way
 from irrmirror.query import late_sources
 from irrmirror.query.scope import Scope
-from irrmirror.reports.rpki import RpkiStatus
 from irrmirror.reports.status import (
     DownloadStatus,
     NodeIdentity,
@@ -37,7 +36,7 @@ def node_status(connection: Connection, settings: Settings) -> NodeStatus:
         node=NodeIdentity(name=settings.node.name, version=__version__, running=peers is not None),
         sources=source_statuses(connection, settings),
         peers=[PeerStatus(**peer) for peer in peers or ()],
-        rpki=RpkiStatus(**refresher.report()) if refresher else None,
+        rpki=refresher.report() if refresher else None,
         downloads=[],
         rtr=RtrStatus(notices=read_notices(state_dir)),
         queries=_query_status(settings, states, late, PSEUDO_SOURCE in empty - late),

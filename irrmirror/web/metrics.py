@@ -67,7 +67,7 @@ class Monitoring:
             yield from _of_peers(status.peers)
         yield from self._of_services()
         if refresher := Refresher.of(self.queries.catalog.settings):
-            yield from _of_rpki(RpkiStatus(**refresher.report()))
+            yield from _of_rpki(refresher.report())
 
     def _of_services(self) -> Iterator[Metric]:
         # The counters are copied, since the reactor goes on changing them.

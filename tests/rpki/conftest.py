@@ -17,10 +17,13 @@ class Run:
         self.payloads, self.health = validator.run(offline, at, False, pytest.fail)
         records = map(bytes.fromhex, self.payloads.vrps)
         self.vrps = {str(Vrp.of(each)).replace("AS", "") for each in records}
-        self.said = json.dumps([self.health.anchors, self.health.repositories], ensure_ascii=False)
+        self.said = json.dumps(
+            [r.as_json() for r in self.health.anchors + self.health.repositories],
+            ensure_ascii=False,
+        )
 
     def of(self, host):
-        return next(each for each in self.health.repositories if each["uri"] == host.notify)
+        return next(r.as_json() for r in self.health.repositories if r.uri == host.notify)
 
 
 @pytest.fixture

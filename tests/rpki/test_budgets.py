@@ -153,7 +153,7 @@ def test_naming_the_anchors_repository_does_not_make_a_ca_the_registrys(tree, va
         each.certify("10.2.0.0/16")
     tree.publish(tree.anchor)
     for run in validate(max_objects=60), validate(later=900):
-        assert (run.vrps, run.health.anchors[0]["state"]) == (ALL, "current")
+        assert (run.vrps, run.health.anchors[0].state) == (ALL, "current")
 
 
 @pytest.mark.parametrize("part", [(rrdp, "synchronize"), (point_verification, "read_product")])

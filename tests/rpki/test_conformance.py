@@ -183,6 +183,6 @@ def test_a_run_over_the_chain_of_2019_goes_as_far_as_its_files(shared, tmp_path)
         {"tals": str(folder / "ripe.tal"), "transports": "rsync"}
     )
     _, health = Validator(settings, cache.parent).run(True, APRIL_2019, False, pytest.fail)
-    [ripe] = health.repositories
+    [ripe] = [repository.as_json() for repository in health.repositories]
     assert (ripe["points"], ripe["valid"], ripe["invalid"], ripe["points_lost"]) == (2, 3, 0, 1)
     assert ".cer is on its manifest, but missing" in ripe["problems"][-1]["message"]

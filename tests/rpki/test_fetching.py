@@ -148,9 +148,7 @@ def test_only_public_addresses_count_as_such():
 
 def test_a_bad_tls_certificate_is_fatal_for_a_tal_and_otherwise_only_when_strict(tree, validate):
     other = write_certificate(tree.folder / "other.pem", "localhost")
-    assert (
-        "does not verify" in validate(tls_ca=other, transports=["rrdp"]).health.anchors[0]["error"]
-    )
+    assert "does not verify" in validate(tls_ca=other, transports=["rrdp"]).health.anchors[0].error
     run = validate(tls_ca=other)
     assert run.of(tree.own)["transport"] == "rrdp" and "used all the same" in run.said
     assert validate(tls_ca=other, strict=True).of(tree.own)["transport"] == "rsync"

@@ -29,7 +29,11 @@ def read(*locations, **settings):
     by = Refresher(table, locations[0].parent / "rpki")
     payloads = (roas := by.current()) and roas.payloads
     records = (*payloads.ipv4, *payloads.ipv6) if roas else ()
-    return [str(Vrp.of(each)).replace("AS", "") for each in records], by.report(), payloads
+    return (
+        [str(Vrp.of(each)).replace("AS", "") for each in records],
+        by.report().as_json(),
+        payloads,
+    )
 
 
 def test_an_undated_file_is_as_old_as_its_own_time(path):
@@ -133,7 +137,7 @@ def test_a_stale_copy_of_a_validators_file_takes_nobody_back(upstream, tmp_path)
 
     ticks = itertools.count(int(time.time()) - 100)
     assert [count_after(1, A, B), count_after(2, A)] == [2, 2]
-    assert "older than the last" in refresher.report()["error"]
+    assert "older than the last" in refresher.report().error
     assert count_after(0, A) == 1
 
 

@@ -71,7 +71,7 @@ def test_unfit_payloads_are_dropped_and_counted(path):
     write_export(path, *GOOD, *unfit, bgpsec_keys=keys, aspas=aspas)
     by = refresher(path)
     assert served(by) == [A, B]
-    report = by.report()
+    report = by.report().as_json()
     assert [report[each] for each in ("dropped", "router_keys", "aspas")] == [len(unfit) + 4, 1, 1]
     assert "roas[2]: its maximum length is not from 8 to 32" in report["notices"][0]
 
@@ -103,7 +103,7 @@ def test_a_bad_file_leaves_the_last_good_data(path, text, cause, monkeypatch):
         monkeypatch.setattr("irrmirror.rpki.exports.MAX_EXPORT_BYTES", 5000)
     path.unlink() if text is None else path.write_bytes(text)
     assert served(by) == [A, B]
-    assert (by.report()["state"], cause in by.report()["error"]) == ("failing", True)
+    assert (by.report().state, cause in by.report().error) == ("failing", True)
 
 
 def test_payloads_expire_one_by_one_though_the_validator_has_gone(path):
@@ -112,17 +112,17 @@ def test_payloads_expire_one_by_one_though_the_validator_has_gone(path):
         write_export(path, GOOD[0] | {"expires": int(time.time()) + 100}, GOOD[1], aspas=[lasting])
         by = refresher(path)
         assert served(by) == [A, B]
-        fetched = by.report()["last_contact"]
+        fetched = by.report().last_contact
         clock.tick(101)
-        assert (served(by), by.report()["state"]) == ([B], "stale")
-        assert by.report()["last_contact"] == fetched
+        assert (served(by), by.report().state) == ([B], "stale")
+        assert by.report().last_contact == fetched
         path.unlink()
         clock.tick(timedelta(days=1))
-        assert (served(by), by.report()["state"]) == ([], "expired")
+        assert (served(by), by.report().state) == ([], "expired")
         write_export(path, *GOOD)
         for _ in range(3):  # a file without any date lasts for as long as it is written anew
             os.utime(path, (time.time(),) * 2)
-            assert (served(by), by.report()["state"]) == ([A, B], "current")
+            assert (served(by), by.report().state) == ([A, B], "current")
             clock.tick(timedelta(hours=20))
 
 
@@ -135,7 +135,7 @@ def test_an_old_export_has_expired_and_assertions_alone_are_no_data(path):
     write_export(path, *GOOD, metadata={"generated": 1, "generatedTime": "2020-01-01T00:00:00Z"})
     local = slurm(path.with_name("s"), assertions=[{"asn": 1, "prefix": "10.0.0.0/8"}])
     assert served(by := refresher(path, slurm=local)) == []
-    assert "the newest data is from 2020-01-01T00:00:00Z" in by.report()["notices"]
+    assert "the newest data is from 2020-01-01T00:00:00Z" in by.report().notices
 
 
 def test_a_url_is_fetched_again_in_its_time(path, upstream):
@@ -160,16 +160,16 @@ def test_a_change_of_origin_leaves_no_gap_and_revives_nothing(path, tree):
     write_export(path, *GOOD)
     outside, mistyped = refresher(path), refresher(path.with_name("absent"))
     assert served(outside) == served(mistyped) == [A, B]
-    assert mistyped.report()["state"] == "failing"
+    assert mistyped.report().state == "failing"
     assert stored(own(tree.tal)) == 2
     assert len(served(own(tree.tal))) == 4
     assert served(outside) == [A, B]
     os.utime(own(tree.tal).validator.output, (time.time() - 400,) * 2)
     assert stored(own(tree.tal)) == 2
     (unreachable := path.with_name("other.tal")).write_text(Ca("other", tree.own).tal())
-    assert not own(unreachable).report()["validation"]["anchors"]
+    assert not own(unreachable).report().validation.anchors
     assert served(own(unreachable)) == [A, B]
-    assert own(unreachable).report()["state"] == "stale"
+    assert own(unreachable).report().state == "stale"
 
 
 def test_damaged_state_is_made_again(path):
@@ -198,7 +198,7 @@ def test_slurm_filters_and_then_adds(path):
     path.with_name("s").write_text("{")
     write_export(path, *listed[:3])
     assert served(by) == expected[:2]
-    assert "cut off" in by.report()["error"]
+    assert "cut off" in by.report().error
     slurm(path.with_name("s"))
     assert len(served(by)) == 3
 
@@ -246,7 +246,7 @@ def test_a_fetch_has_only_so_long(path, monkeypatch):
     monkeypatch.setattr("irrmirror.rpki.upstreams.MAX_FETCH_SECONDS", 0)
     write_export(path, *GOOD)
     by = refresher(path)
-    assert (served(by), "has taken more than" in by.report()["error"]) == (None, True)
+    assert (served(by), "has taken more than" in by.report().error) == (None, True)
 
 
 def test_when_expired_payloads_cannot_be_taken_out_all_go(path):
@@ -257,4 +257,4 @@ def test_when_expired_payloads_cannot_be_taken_out_all_go(path):
         for each in (path, by.folder / "export"):
             each.unlink()
         clock.tick(3800)
-        assert (served(by), by.report()["state"]) == ([], "expired")
+        assert (served(by), by.report().state) == ([], "expired")

@@ -271,7 +271,7 @@ def test_a_trust_anchor_is_kept_and_never_swapped_or_rolled_back(tree, validate)
         tree.registry.files[tree.anchor.uri] = served
         tree.publish()
         assert (run := validate()).vrps == ALL
-        assert run.health.anchors[0]["state"] == "failing" and said in run.said
+        assert run.health.anchors[0].state == "failing" and said in run.said
     assert validate(offline=True, later=400 * DAY).health.has_lost_an_anchor
 
 
@@ -280,7 +280,7 @@ def test_a_tal_that_goes_bad_costs_no_other_and_leaves_its_last_good_copy(tree, 
     for path in tree.tal, tree.folder / "new.tal":
         path.write_text("<html>")
     run = validate(tals=str(tree.folder))
-    assert (run.vrps, [each["state"] for each in run.health.anchors]) == (ALL, ["lost", "failing"])
+    assert (run.vrps, [anchor.state for anchor in run.health.anchors]) == (ALL, ["lost", "failing"])
     tree.tal.unlink()
     assert validate().vrps == ALL
     with pytest.raises(UsageError, match="cannot read"):
@@ -293,7 +293,7 @@ def test_the_failure_of_a_second_rsync_module_is_not_hidden(tree, validate):
     validate()
     tree.registry.down = {"rrdp"}
     run = validate()
-    assert (run.health.anchors[0]["state"], run.of(tree.registry)["state"]) == (
+    assert (run.health.anchors[0].state, run.of(tree.registry)["state"]) == (
         "failing",
         "degraded",
     )

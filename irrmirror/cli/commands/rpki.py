@@ -95,9 +95,7 @@ def validate(
 
 
 def _say_how_it_went(payloads: ValidatedPayloads, health: Health, verbose: bool) -> None:
-    from irrmirror.reports.rpki import RepositoryStatus
-
-    repositories, warnings = [RepositoryStatus(**r) for r in health.repositories], 0
+    repositories, warnings = health.repositories, 0
     for repository in repositories:
         if repository.error:
             say(f"{repository.uri}: {repository.error}")
