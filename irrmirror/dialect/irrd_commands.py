@@ -9,6 +9,7 @@ from irrmirror.dialect.conversation import Conversation
 from irrmirror.dialect.irrd_status import source_details
 from irrmirror.dialect.replies import DONE, SILENCE, Reply
 from irrmirror.errors import quoted
+from irrmirror.filters.expansion import Visit
 from irrmirror.lookup.objects import Finder
 from irrmirror.query.errors import QueryError
 from irrmirror.query.index import ROUTES, SETS, split_route
@@ -16,13 +17,14 @@ from irrmirror.query.members import for_bgpq
 from irrmirror.query.terms import parse_addresses, parse_origin
 from irrmirror.rpsl.keys import upper
 from irrmirror.rpsl.schema import CLASSES
-from irrmirror.settings import PSEUDO_SOURCE
+from irrmirror.settings import PSEUDO_SOURCE, Settings
 
 _NEED_A_PARAMETER = "tg6ijmnors@"
 _FILTERS_WE_LACK = ("no-scope-filter", "no-route-preference-filter")
 
 
-def run_command(talk: Conversation, text: str) -> Reply:
+def run_command(conversation: Conversation, text: str) -> Reply:
+    """Answer a command, given without its `!`."""
     if text.upper().startswith("FNO-"):  # the only commands whose case IRRd ignores
         text = text.lower()
     letter, parameter = text[:1], text[1:]
@@ -32,63 +34,63 @@ def run_command(talk: Conversation, text: str) -> Reply:
         raise QueryError(f"Unrecognised command: {letter}")
     if letter in _NEED_A_PARAMETER and not parameter:
         raise QueryError(f"Missing parameter for {letter} query")
-    return COMMANDS[letter](talk, parameter)
+    return COMMANDS[letter](conversation, parameter)
 
 
-def _persist(talk: Conversation, _: str) -> Reply:
-    talk.is_persistent = True
+def _persist(conversation: Conversation, _: str) -> Reply:
+    conversation.is_persistent = True
     return SILENCE
 
 
-def _quit(talk: Conversation, _: str) -> Reply:
-    talk.has_quit = True
+def _quit(conversation: Conversation, _: str) -> Reply:
+    conversation.has_quit = True
     return SILENCE
 
 
-def _name_client(talk: Conversation, name: str) -> Reply:
-    talk.client = name
+def _name_client(conversation: Conversation, name: str) -> Reply:
+    conversation.client = name
     return DONE
 
 
-def _timeout(talk: Conversation, seconds: str) -> Reply:
+def _timeout(conversation: Conversation, seconds: str) -> Reply:
     if not (
         seconds.isascii() and seconds.isdigit() and len(seconds) < 9 and 0 < int(seconds) <= 1000
     ):
         raise QueryError(f"Invalid value for timeout: {seconds[:60]}")
-    talk.timeout = int(seconds)
+    conversation.timeout = int(seconds)
     return DONE
 
 
-def _sources(talk: Conversation, names: str) -> Reply:
+def _sources(conversation: Conversation, names: str) -> Reply:
     if names == "-lc":
-        return Reply.of(",".join(talk.catalog.as_listed(talk.scope)))
+        return Reply.of(",".join(conversation.catalog.as_listed(conversation.scope)))
     if names != "-*":
-        talk.scope = talk.scope.selecting(names.split(","))
+        conversation.scope = conversation.scope.selecting(names.split(","))
     return DONE
 
 
-def _exclude(talk: Conversation, names: str) -> Reply:
+def _exclude(conversation: Conversation, names: str) -> Reply:
     if names == "-lc":
-        return Reply("ok", ",".join(talk.excluded).encode())
-    talk.excluded = [upper(name) for name in names.split(",") if name]
+        return Reply("ok", ",".join(conversation.excluded).encode())
+    conversation.excluded = [upper(name) for name in names.split(",") if name]
     return DONE
 
 
-def _pin(talk: Conversation, moment: str) -> Reply:
+def _pin(conversation: Conversation, moment: str) -> Reply:
     if moment == "-lc":
-        positions = (f"{name}:{at}" for name, at in talk.scope.pinned.items() if at >= 0)
+        positions = (f"{name}:{at}" for name, at in conversation.scope.pinned.items() if at >= 0)
         return Reply.of(",".join(positions) or "now")
-    talk.scope = talk.catalog.pinned(talk.scope, moment)
+    conversation.scope = conversation.catalog.pinned(conversation.scope, moment)
     return DONE
 
 
-def _filter(talk: Conversation, text: str) -> Reply:
+def _filter(conversation: Conversation, text: str) -> Reply:
     name, _, value = text.lower().partition("=")
     if name == "min-integrity":
-        talk.scope = talk.scope.requiring(value)
+        conversation.scope = conversation.scope.requiring(value)
         return DONE
     if name == "no-rpki-filter":
-        talk.scope = replace(talk.scope, shows_invalid=True)
+        conversation.scope = replace(conversation.scope, shows_invalid=True)
         return Reply.of(
             "Filtering out RPKI invalids is disabled for !r and RIPE style "
             "queries for the rest of this connection."
@@ -99,26 +101,32 @@ def _filter(talk: Conversation, text: str) -> Reply:
 
 
 def _originated(class_name: str) -> Callable[[Conversation, str], Reply]:
-    def command(talk: Conversation, origin: str) -> Reply:
+    """Make `!g` or `!6`, which give the prefixes of an origin."""
+
+    def command(conversation: Conversation, origin: str) -> Reply:
         origins = [f"AS{parse_origin(origin)}"]
-        return Reply.of(" ".join(dict.fromkeys(talk.expander().originated(origins, [class_name]))))
+        return Reply.of(
+            " ".join(dict.fromkeys(conversation.expander().originated(origins, [class_name])))
+        )
 
     return command
 
 
-def _prefixes_of_as_set(talk: Conversation, text: str) -> Reply:
+def _prefixes_of_as_set(conversation: Conversation, text: str) -> Reply:
+    """`!a`, `!a4` and `!a6`."""
     classes = {"4": ROUTES[:1], "6": ROUTES[1:]}.get(text[:1])
     if not (name := text[1:] if classes else text):
         raise QueryError("Missing required set name for A query")  # bgpq4 probes for these words
-    expander = talk.expander()
+    expander = conversation.expander()
     root = expander.find(name, SETS[:1])
     return Reply.of(
         " ".join(expander.prefixes(expander.walk(root), classes or ROUTES) if root else ())
     )
 
 
-def _members(talk: Conversation, text: str) -> Reply:
-    expander = talk.expander()
+def _members(conversation: Conversation, text: str) -> Reply:
+    """`!i`: a set's own members, or with `,1` all that it stands for."""
+    expander = conversation.expander()
     if (root := expander.find(text.removesuffix(",1"))) is None:
         return Reply("missing")
     if not text.endswith(",1"):
@@ -127,65 +135,71 @@ def _members(talk: Conversation, text: str) -> Reply:
     if root.id.class_name == "as-set":
         return Reply.of(" ".join(sorted(expander.as_numbers(visits))))
     prefixes = expander.prefixes(visits)
-    if talk.client.startswith("bgpq"):
-        query = talk.scope.settings.query
-        longest = {32: query.bgpq_longest_ipv4, 128: query.bgpq_longest_ipv6}
-        as_written = (visit.entry.others for visit in visits if visit.operator is None)
-        written = {member.name for members in as_written for member in members}
-        prefixes = {for_bgpq(each, None if each in written else longest) for each in prefixes} - {
-            ""
-        }
+    if conversation.client.startswith("bgpq"):
+        prefixes = _as_bgpq_needs_them(prefixes, visits, conversation.scope.settings)
     return Reply.of(" ".join(sorted(prefixes)))
 
 
-def _routes(talk: Conversation, text: str) -> Reply:
+def _as_bgpq_needs_them(prefixes: set[str], visits: list[Visit], settings: Settings) -> set[str]:
+    """Give an end to the open ranges that we have derived. Those that a set lists stay open."""
+    longest = {32: settings.query.bgpq_longest_ipv4, 128: settings.query.bgpq_longest_ipv6}
+    unranged = (visit for visit in visits if visit.operator is None)
+    listed = {member.name for visit in unranged for member in visit.entry.others}
+    rewritten = {for_bgpq(prefix, None if prefix in listed else longest) for prefix in prefixes}
+    return rewritten - {""}
+
+
+def _routes(conversation: Conversation, text: str) -> Reply:
+    """`!r`: the routes for a prefix, or those above or below it."""
     prefix, comma, option = text.partition(",")
     span = parse_addresses(prefix)
     if comma and option not in ("o", "l", "L", "M"):
         raise QueryError(f"Invalid route search option: {option[:60]}")
-    finder = Finder(talk.catalog, talk.scope)
-    found = finder.routes(span, option.replace("o", "x") or "x")
+    finder = Finder(conversation.catalog, conversation.scope)
+    versions = finder.routes(span, option.replace("o", "x") or "x")
     if option == "o":
-        return Reply.of(" ".join(split_route(each.id.key)[1] for each in found))
-    return Reply.of_objects(found, finder)
+        return Reply.of(" ".join(split_route(route.id.key)[1] for route in versions))
+    return Reply.of_objects(versions, finder)
 
 
-def _object(talk: Conversation, text: str) -> Reply:
+def _object(conversation: Conversation, text: str) -> Reply:
+    """`!m`: one object, by class and key."""
     class_name, comma, key = text.partition(",")
     if not comma:
         raise QueryError(f"Invalid argument for object lookup: {quoted(text)}")
     class_name, max_length = class_name.lower(), ""
     if class_name in ROUTES:
         key, _, max_length = upper(key).replace(" ", "").replace("-", "").partition("/ML")
-    finder = Finder(talk.catalog, talk.scope, CLASSES.keys() & {class_name})
-    found = finder.by_key(key)
+    finder = Finder(conversation.catalog, conversation.scope, CLASSES.keys() & {class_name})
+    versions = finder.by_key(key)
     if max_length:  # as IRRd's keys for ROAs have it
-        roas = (each for each in found if each.source == PSEUDO_SOURCE)
-        found = [each for each in roas if each.obj.values("max-length") == [max_length]]
-    if not found and (elsewhere := finder.referral(class_name)):
+        roas = (version for version in versions if version.source == PSEUDO_SOURCE)
+        versions = [roa for roa in roas if roa.obj.values("max-length") == [max_length]]
+    if not versions and (elsewhere := finder.referral(class_name)):
         raise QueryError(elsewhere)
-    return Reply.of_objects(found[:1], finder)
+    return Reply.of_objects(versions[:1], finder)
 
 
-def _maintained(talk: Conversation, maintainer: str) -> Reply:
-    finder = Finder(talk.catalog, talk.scope)
+def _maintained(conversation: Conversation, maintainer: str) -> Reply:
+    """`!o`: all objects of a maintainer."""
+    finder = Finder(conversation.catalog, conversation.scope)
     return Reply.of_objects(finder.referring("mnt-by", maintainer), finder)
 
 
-def _serials(talk: Conversation, names: str) -> Reply:
+def _serials(conversation: Conversation, names: str) -> Reply:
     known = {
         name: f"Y:0-{state.serial}" if state.serial else "Y:-"
-        for name, state in talk.catalog.present.states.items()
+        for name, state in conversation.catalog.present.states.items()
     }
     wanted = list(known) if names == "-*" else upper(names).split(",")
-    if talk.catalog.settings.rpki:
+    if conversation.catalog.settings.rpki:
         known[PSEUDO_SOURCE] = "N:-"
     lines = (f"{ascii(name)[1:-1]}:{known.get(name, 'X:Database unknown')}" for name in wanted)
     return Reply.of("\n".join(lines))
 
 
-def _status(talk: Conversation, names: str) -> Reply:
-    known = source_details(talk.catalog)
+def _status(conversation: Conversation, names: str) -> Reply:
+    known = source_details(conversation.catalog)
     wanted = known if names in ("", "-*") else upper(names).split(",")
     answer = {name: known.get(name, {"error": "Unknown source"}) for name in wanted}
     return Reply.of(json.dumps(answer, indent=4))

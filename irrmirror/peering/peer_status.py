@@ -12,6 +12,8 @@ from irrmirror.store import presence
 
 
 class PeerStatusWriter:
+    """Stores the list again whenever a peer comes or goes, at most five times a second."""
+
     def __init__(self, mesh: Mesh, dialers: Sequence[Dialer]) -> None:
         self._mesh = mesh
         self._dialers = dialers
@@ -22,11 +24,14 @@ class PeerStatusWriter:
         self._on_change()
 
     def peers(self) -> list[dict[str, str]]:
-        peers = [(str(each.peer.address), "out", each.state) for each in self._dialers]
-        peers += [
-            (each.name, "in", "connected") for each in self._mesh.connections if not each.dialled
+        peers = [
+            {"address": str(dialer.peer.address), "direction": "out", "state": dialer.state}
+            for dialer in self._dialers
         ]
-        return [dict(zip(("address", "direction", "state"), each, strict=True)) for each in peers]
+        for connection in self._mesh.connections:
+            if not connection.dialled:
+                peers.append({"address": connection.name, "direction": "in", "state": "connected"})
+        return peers
 
     def _on_change(self) -> None:
         self._changed = True

@@ -21,11 +21,13 @@ _MOST_NAMED = 20
 
 
 class Roa(NamedTuple):
+    """A VRP, with the name of its trust anchor."""
+
     vrp: Vrp
     anchor: str
 
     def fault(self, span: Span, origin: int) -> str | None:
-        """Why it does not match a route that it covers."""
+        """Say why it does not match a route that it covers, or return None if it does."""
         if self.vrp.asn != origin or origin == 0:
             return "another origin" if self.vrp.asn else "no origin at all"
         return "too specific" if span.length > self.vrp.max_length else None
@@ -33,7 +35,11 @@ class Roa(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Family:
-    """Beside each record: its trust anchor, and the nearest earlier one that covers its address."""
+    """The VRPs of one IP version, sorted by address, with what it takes to search them.
+
+    A *place* is an index into `records`. A record ends in its maximum length, its length and its AS
+    number. For each place, `parents` has the nearest earlier one whose prefix covers its address.
+    """
 
     records: Records
     anchors: bytes
@@ -42,6 +48,7 @@ class Family:
 
     @classmethod
     def of(cls, records: Records, anchors: bytes) -> "Family":
+        """Build the indexes for sorted records."""
         parents, origins = array("i"), array("I")
         around: list[tuple[int, int]] = []
         for place, (span, _, asn) in enumerate(map(Vrp.of, records)):
@@ -54,6 +61,7 @@ class Family:
         return cls(records, anchors, parents, by_origin)
 
     def covering(self, span: Span) -> Iterator[int]:
+        """Yield the places of the VRPs for this prefix and for less specific ones."""
         bits, first, _ = span
         records, length = self.records, span.length
         place = records.place_of(first.to_bytes(bits // 8) + b"\xff") - 1
@@ -65,12 +73,15 @@ class Family:
             place = self.parents[place]
 
     def within(self, span: Span) -> Iterator[int]:
+        """Return the places of the VRPs for this prefix and for more specific ones."""
         records, width = self.records, span.bits // 8
         start = records.place_of(span.first.to_bytes(width))
         end = records.place_of(span.last.to_bytes(width) + b"\xff")
         return (place for place in range(start, end) if records[place][-5] >= span.length)
 
     def of_origin(self, asn: int) -> Sequence[int]:
+        """Return the places of the VRPs for an AS."""
+
         def origin(place: int) -> bytes:
             return self.records[place][-4:]
 
@@ -81,6 +92,8 @@ class Family:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Roas:
+    """All validated payloads, as queries and routers use them. It never changes."""
+
     payloads: Payloads
     families: dict[int, Family]  # by the bits in an address
     anchor_names: list[str]
@@ -93,7 +106,7 @@ class Roas:
         return cls(payloads, {32: ipv4, 128: ipv6}, list(names))
 
     def state(self, span: Span, origin: int) -> State:
-        """RFC 6811 §2."""
+        """Return whether a route is valid, invalid or not found (RFC 6811 §2)."""
         family, wanted = self.families[span.bits], origin.to_bytes(4)
         state: State = "not_found"
         for place in family.covering(span):
@@ -126,37 +139,39 @@ class Roas:
             yield from (self._roa(bits, place) for place in range(len(family.records)))
 
     def covering(self, span: Span) -> Iterator[Roa]:
-        return (self._roa(span.bits, each) for each in self.families[span.bits].covering(span))
+        return (self._roa(span.bits, place) for place in self.families[span.bits].covering(span))
 
     def within(self, span: Span) -> Iterator[Roa]:
-        return (self._roa(span.bits, each) for each in self.families[span.bits].within(span))
+        return (self._roa(span.bits, place) for place in self.families[span.bits].within(span))
 
     def of_origin(self, bits: int, asn: int) -> Iterator[Roa]:
-        return (self._roa(bits, each) for each in self.families[bits].of_origin(asn))
+        return (self._roa(bits, place) for place in self.families[bits].of_origin(asn))
 
     def _roa(self, bits: int, place: int) -> Roa:
         family = self.families[bits]
         return Roa(Vrp.of(family.records[place]), self.anchor_names[family.anchors[place]])
 
     def write(self, file: BinaryIO) -> None:
+        """Store it with its indexes and a checksum, so that reading it back is quick."""
         families = self.families.values()
         head = {
             "format": _FORMAT,
-            "counts": [len(each.records) for each in families],
+            "counts": [len(family.records) for family in families],
             "anchors": self.anchor_names,
-            "router_keys": [each.hex() for each in self.payloads.router_keys],
-            "aspas": [each.hex() for each in self.payloads.aspas],
+            "router_keys": [record.hex() for record in self.payloads.router_keys],
+            "aspas": [record.hex() for record in self.payloads.aspas],
         }
         pieces = [json.dumps(head).encode() + b"\n"]
-        for each in families:
-            pieces += each.records.data, each.anchors, bytes(each.parents), bytes(each.by_origin)
+        for family in families:
+            pieces += family.records.data, family.anchors
+            pieces += bytes(family.parents), bytes(family.by_origin)
         whole = b"".join(pieces)
         file.write(crc32(whole).to_bytes(4))
         file.write(whole)
 
     @classmethod
     def read(cls, file: BinaryIO) -> "Roas | None":
-        """None if it is damaged, or of another format. It can be made again."""
+        """Read what `write` has stored. Return None if it is damaged, or of another format."""
         if file.read(4) != crc32(file.read()).to_bytes(4) or file.tell() == 4:
             return None
         file.seek(4)
@@ -168,7 +183,7 @@ class Roas:
             records, anchors = Records(width, file.read(width * count)), file.read(count)
             parents, by_origin = (array("i", file.read(4 * count)) for _ in range(2))
             families[bits] = Family(records, anchors, parents, by_origin)
-        keys, aspas = (tuple(map(bytes.fromhex, head[each])) for each in ("router_keys", "aspas"))
+        keys, aspas = (tuple(map(bytes.fromhex, head[kind])) for kind in ("router_keys", "aspas"))
         payloads = Payloads(families[32].records, families[128].records, keys, aspas)
         return cls(payloads, families, head["anchors"])
 

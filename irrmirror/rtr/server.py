@@ -40,18 +40,23 @@ Content = tuple[tuple[str, ...], str] | None  # sources and least integrity; Non
 
 
 def content_of(listener: RtrListener) -> Content:
+    """Return what a listener serves. Listeners with equal content share a cache."""
     if listener.registry_sources is None:
         return None
     return tuple(listener.registry_sources), listener.min_integrity
 
 
 class _Listener(NamedTuple):
+    """A listener's settings, under the name that errors give them, and its SSH server."""
+
     table: str
     settings: RtrListener
     ssh: "SshServer | None"
 
 
 class RtrServer:
+    """Keeps one cache for each kind of content, and hands each new router to its cache."""
+
     def __init__(
         self, reactor: Reactor, roas: RoaService, thread: Threads, state_dir: Path
     ) -> None:
@@ -70,7 +75,9 @@ class RtrServer:
 
     def listener_specs(self, settings: Settings) -> list[ListenerSpec]:
         """Take up new settings. A router stays connected unless they shut it out."""
-        listeners = [_listener(*named) for named in settings.rtr.all.items() if named[1].listen]
+        listeners = [
+            _listener(name, table) for name, table in settings.rtr.all.items() if table.listen
+        ]
         contents = dict.fromkeys(content_of(listener.settings) for listener in listeners)
         for gone in self._caches.keys() - contents.keys():
             self._notices.withdraw(str(gone))
@@ -80,7 +87,7 @@ class RtrServer:
         for router in self._connected():
             if router.cache not in self._caches.values():
                 router.send_away(Error.CACHE_SHUTDOWN, "its listener has been taken away")
-            elif listener := next((each for each in listeners if _admits(each, router)), None):
+            elif listener := next((new for new in listeners if _admits(new, router)), None):
                 router.settings = listener.settings
             else:
                 router.send_away(Error.CACHE_RESTART, "its listener no longer admits it as it is")
@@ -118,7 +125,7 @@ class RtrServer:
         ]
 
     async def keep_current(self, content: Content, queries: QueryService | None) -> None:
-        """Never returns."""
+        """Publish new payloads in a cache whenever they change, until cancelled."""
         cache = self._caches[content]
         if content and queries:
             await self._follow_registry(cache, content, queries)
@@ -161,6 +168,8 @@ class RtrServer:
     async def _next_edition(
         self, content: Content, cache: Cache, payloads: Callable[[], Payloads | None]
     ) -> Edition | None:
+        """Work out on a thread what has changed, and save it before any router sees it."""
+
         def work() -> Edition | None:
             edition = cache.successor(payloads())
             if edition and edition.serial != (cache.edition and cache.edition.serial):
@@ -170,8 +179,8 @@ class RtrServer:
         return await self._thread.run(work)
 
     def _connected(self) -> list[RouterConnection]:
-        """Not those that have yet to log in over SSH."""
-        return [each for each in self._routers if each.transport]
+        """Return the routers, less those that have yet to log in over SSH."""
+        return [router for router in self._routers if router.transport]
 
     def _on_news(self) -> None:
         news, self._news = self._news, Deferred()
@@ -191,11 +200,12 @@ class RtrServer:
             return ssh.admit(router) if ssh else router
 
         whom = "routers wanting registry data" if listener.registry_sources else "routers"
-        whom += " over SSH" * bool(ssh)
+        if ssh:
+            whom += " over SSH"
         return ListenerSpec("rtr", whom, listener, admit, listener.md5_keys)
 
     def _say_goodbye(self) -> Awaitable[None] | None:
-        """8210bis §8.5. We take it that whoever stops a node means to start it again."""
+        """Send the routers away as the node stops. We take it that it will start again (§8.5)."""
         for router in self._connected():
             router.send_away(Error.CACHE_RESTART, "the node is stopping")
         return sleep(self._reactor, 0.1) if self._routers else None

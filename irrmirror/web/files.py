@@ -17,8 +17,8 @@ def add_files(router: Router, settings: Settings) -> None:
         names = re.compile(f"(?:{'|'.join(map(re.escape, settings.sources))}){_SNAPSHOT_FILE}")
 
         def listing(_: object) -> object:
-            found = (path.name for path in export.dir.glob("*"))
-            return {"files": sorted(filter(names.fullmatch, found))}
+            present = (path.name for path in export.dir.glob("*"))
+            return {"files": sorted(filter(names.fullmatch, present))}
 
         def snapshot(request: Request, name: str) -> File | bytes:
             return _file(request, export.dir / name if names.fullmatch(name) else None)

@@ -27,10 +27,11 @@ class Plot(NamedTuple):
 
 
 def plot(counts: Iterable[tuple[int, str, int]], since: datetime, step: timedelta) -> Plot:
+    """Stack the counts of each period and outcome into bars."""
     cells: Counter[tuple[int, str]] = Counter()
     for place, outcome, count in counts:
         cells[min(place, BARS - 1), outcome] += count
-    peak = max(sum(cells[place, each] for each in Outcome) for place in range(BARS))
+    peak = max(sum(cells[place, outcome] for outcome in Outcome) for place in range(BARS))
     bars = []
     for place in range(BARS):
         top = float(HEIGHT)
@@ -39,5 +40,7 @@ def plot(counts: Iterable[tuple[int, str, int]], since: datetime, step: timedelt
                 height = min(top, max(2, HEIGHT * count / peak))
                 top -= height
                 bars.append(Bar(place, since + place * step, outcome, count, top, height))
-    totals = {each.value: sum(cells[place, each] for place in range(BARS)) for each in Outcome}
+    totals = {
+        outcome.value: sum(cells[place, outcome] for place in range(BARS)) for outcome in Outcome
+    }
     return Plot(bars, peak, totals)

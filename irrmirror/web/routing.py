@@ -41,11 +41,13 @@ def json_error(code: int, message: str) -> Response:
 
 @dataclass(frozen=True, slots=True)
 class Parameters:
+    """A request's query string. Of a repeated parameter, the last counts."""
+
     values: Mapping[str, str]
 
     @classmethod
     def of(cls, request: Request) -> "Parameters":
-        return cls({decode(name): decode(each[-1]) for name, each in request.args.items()})
+        return cls({decode(name): decode(values[-1]) for name, values in request.args.items()})
 
     def get(self, name: str) -> str | None:
         return self.values.get(name, "").strip() or None
@@ -76,6 +78,8 @@ Wording = Callable[[int, str], Response]
 
 @dataclass
 class Router:
+    """Maps paths to handlers, which it runs on threads. Every route takes only GET."""
+
     queries: QueryService
     threads: Threads
     app: Klein = field(default_factory=Klein)
@@ -87,7 +91,7 @@ class Router:
     def add(
         self, path: str, handler: Handler, on_error: Wording = json_error, indexed: bool = False
     ) -> None:
-        """With `indexed`, it waits for the catalog. Status must not, as it matters most then."""
+        """Add a handler that may block. With `indexed`, it first waits for the catalog."""
 
         async def respond(request: Request, **parts: str) -> bytes:
             parameters = Parameters.of(request)
@@ -100,6 +104,7 @@ class Router:
         self.add_raw(path, respond)
 
     def add_raw(self, path: str, respond: Callable[..., Any]) -> None:
+        """Add a handler that runs on the reactor, and gets the request itself."""
         self.app.route(path, methods=["GET"], endpoint=path)(respond)
 
     def run_indexed(self, work: Callable[[], T], in_the_past: bool) -> Awaitable[T]:
@@ -113,6 +118,7 @@ class Router:
 
 
 async def guarded(request: Request, result: Awaitable[Response], on_error: Wording) -> bytes:
+    """Send a handler's response, or turn its error into one."""
     try:
         response = await result
     except (NotReadyError, TemporaryError) as error:
@@ -129,6 +135,7 @@ async def guarded(request: Request, result: Awaitable[Response], on_error: Wordi
 
 
 def sent(request: Request, response: Response) -> bytes:
+    """Set the status and the headers of a response, and return its body for Klein to send."""
     request.setResponseCode(response.code)
     request.setHeader("Content-Type", response.content_type)
     if response.code not in (204, 304):

@@ -24,7 +24,7 @@ class _Document(NamedTuple):
 
 
 class Vrps:
-    """The global table takes seconds to write, so the last document is kept, compressed."""
+    """Serves `/v1/vrps`. The last document is kept, since the global table takes seconds."""
 
     def __init__(self, router: Router, queries: QueryService) -> None:
         self._router, self._catalog = router, queries.catalog
