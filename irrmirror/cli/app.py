@@ -55,6 +55,8 @@ TASKS = {
 
 
 class CommandsByTask(Commands):
+    """Lists the commands under the headings of `TASKS`."""
+
     def sections(self) -> dict[str, list[str]]:
         return {
             heading: [module.__name__.rpartition(".")[2] for module in modules]

@@ -22,6 +22,8 @@ ClassName = Annotated[str, Field(alias="class")]  # which Python keeps for itsel
 
 
 class Report(BaseModel):
+    """A typed value that a command prints, the API sends or a page shows."""
+
     # Building waits for the first use, since a command needs only a few of them.
     model_config = ConfigDict(populate_by_name=True, defer_build=True)
 

@@ -29,6 +29,8 @@ class SourceAudit(Report):
 
 
 class Audits(Report):
+    """The audit of each source that was asked for."""
+
     sources: dict[str, SourceAudit]
 
 
@@ -50,6 +52,8 @@ class ListedSource(Report):
 
 
 class SourceList(Report):
+    """The configured sources, in their order of preference."""
+
     sources: dict[str, ListedSource]
 
 
@@ -64,8 +68,12 @@ class KeyStep(Report):
 
 
 class KeyList(Report):
+    """The present keys of each signed source."""
+
     sources: dict[str, list[KeyStatus]]
 
 
 class KeyHistory(Report):
+    """All steps that the keys of each signed source have taken."""
+
     sources: dict[str, list[KeyStep]]

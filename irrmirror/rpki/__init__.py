@@ -10,4 +10,5 @@ node, `service` has `worker` processes do all that, and loads what they leave.
 
 `payloads` are kept as sorted `records`, in the order that RTR needs. `pdus` encodes them for
 routers, `origin_validation` searches them as RFC 6811 says, and `json_output` writes them as JSON.
+`rtr_dump` prints what another cache has sent.
 """

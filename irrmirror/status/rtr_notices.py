@@ -15,6 +15,8 @@ _MOST = 20
 
 
 class RtrNotices:
+    """The present troubles with routers, one for each subject."""
+
     def __init__(self, state_dir: Path) -> None:
         self._state_dir = state_dir
         self._texts: dict[str, str] = {}

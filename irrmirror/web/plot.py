@@ -12,6 +12,8 @@ WINDOWS = {"1h": timedelta(hours=1), "24h": timedelta(days=1), "7d": timedelta(d
 
 
 class Bar(NamedTuple):
+    """The transactions of one period that had one outcome, as a rectangle."""
+
     place: int
     start: datetime
     outcome: str
@@ -21,6 +23,8 @@ class Bar(NamedTuple):
 
 
 class Plot(NamedTuple):
+    """All bars, the height of the busiest period, and the count for each outcome."""
+
     bars: list[Bar]
     peak: int
     totals: dict[str, int]

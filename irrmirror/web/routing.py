@@ -26,6 +26,8 @@ _PATIENCE_SECONDS = 3
 
 
 class Response(NamedTuple):
+    """What a handler returns."""
+
     body: bytes
     content_type: str = TEXT
     code: int = 200
