@@ -1,7 +1,7 @@
 """Fetches a registry's dump when it has changed, and loads it unless that would be a step back."""
 
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Protocol
 
@@ -18,25 +18,38 @@ from irrmirror.sources.upstream import Upstream
 
 SETTLING_SECONDS, SETTLING_POLLS = 3600, 64
 _WAITS_FOR_A_LATE_DUMP = 5
+# The polls after a load at which we check the dump again. Without validators, each check
+# downloads the whole dump, so there are fewer.
+_CHEAP_RECHECK_POLLS = (1, 2, 4, 8, 16, 32, 64)
+_COSTLY_RECHECK_POLLS = (1, 4, 16, 64)
 
 
 class CatchUp(Protocol):
     """The changes that have followed a dump."""
 
-    reached: int
+    reached: int  # the serial up to which it has them
 
-    def ask_again(self) -> None: ...
+    def ask_again(self) -> None:
+        """Fetch the changes after `reached`."""
 
-    def steps(self, recorder: Recorder) -> Iterator[Step]: ...
+    def steps(self, recorder: Recorder) -> Iterator[Step]:
+        """Yield the changes, ready to be recorded."""
 
-    def note(self, upstream: Upstream) -> None: ...
+    def note(self, upstream: Upstream) -> None:
+        """Write the serial that the changes reach into `upstream`."""
 
 
 class _NotYetError(IrrmirrorError):
-    """The same dump may do later."""
+    """A dump is refused for now. The same dump may be accepted later."""
 
 
 class Dumps:
+    """Fetches and loads the dumps of one registry.
+
+    `catch_up` takes a dump's serial and fetches the changes after it, which are loaded with the
+    dump.
+    """
+
     def __init__(
         self, registry: Registry, catch_up: Callable[[int], CatchUp] | None = None
     ) -> None:
@@ -44,38 +57,50 @@ class Dumps:
         self._catch_up = catch_up
 
     def have_other_settings(self, upstream: Upstream) -> bool:
-        """Whether the classes or the files are others than at the last load."""
-        return upstream.classes != self._registry.settings.keep_classes or self._has_moved(upstream)
+        """Return whether the classes to keep or the dump's files have changed since the load."""
+        return (
+            upstream.classes != self._registry.settings.keep_classes
+            or self._has_other_locations(upstream)
+        )
 
-    def _has_moved(self, upstream: Upstream) -> bool:
+    def _has_other_locations(self, upstream: Upstream) -> bool:
         locations = self._registry.settings.dump
         if upstream.dump_locations:
             return upstream.dump_locations != digest_of(locations)
         return bool(upstream.dump_digest) and len(_digests(upstream)) != len(locations)
 
     def reload(self, force: bool) -> Loaded | None:
-        """Fetch and load it now, at the operator's word."""
+        """Fetch and load the dump now, because the operator has asked for it."""
         if not self._registry.settings.dump:
             raise IrrmirrorError(f"sources.{self._registry.name} has no dump to load from")
         return self._fetch_and_load(self._registry.published_serial(), [], force)
 
     def load(self, if_changed: bool = False) -> Loaded | None:
-        """Load it, but ask less and less often for one that fails. None if nothing has changed."""
+        """Fetch and load the dump, or return None if `if_changed` is set and it has not changed.
+
+        A dump that keeps failing is asked for less and less often.
+        """
         # The serial first: if the dump is replaced in between, some changes merely come twice.
         serial = self._registry.published_serial()
         with self._registry.backing_off(serial):
             upstream = self._registry.upstream()
-            since = upstream.refused_validators or (upstream.dump_validators if if_changed else [])
-            return self._fetch_and_load(serial, since, False, if_changed)
+            since = upstream.refused_validators
+            if not since and if_changed:
+                since = upstream.dump_validators
+            return self._fetch_and_load(serial, since, force=False, if_changed=if_changed)
 
-    def look_again(self) -> None:
-        """Look at a loaded dump a few more times, since its serial may have come before it."""
+    def recheck(self) -> None:
+        """Check at a few later polls whether the loaded dump has changed under the same serial.
+
+        A registry may publish the new serial before the new dump.
+        """
         registry, upstream = self._registry, self._registry.upstream()
         if upstream.is_settled or upstream.loaded_at is None:
             return
         polls = upstream.polls_since_load + 1
         is_cheap = all(upstream.dump_validators)
-        if polls in ((1, 2, 4, 8, 16, 32, 64) if is_cheap else (1, 4, 16, 64)):
+        recheck_polls = _CHEAP_RECHECK_POLLS if is_cheap else _COSTLY_RECHECK_POLLS
+        if polls in recheck_polls:
             try:
                 has_moved_on = registry.published_serial() != upstream.dump_serial
                 if not has_moved_on and self.load(if_changed=True):
@@ -142,9 +167,10 @@ class Dumps:
                 upstream.dump_validators = [file.validators for file in saved]
             if serial != upstream.dump_serial and not self._catch_up:
                 upstream.serial = upstream.newest_serial = upstream.dump_serial = serial
-                _start_looking_again(upstream)
+                _start_rechecking(upstream)
 
     def _load(self, scratch: Path, serial: int | None, saved: list[Saved], force: bool) -> Loaded:
+        """Unpack the downloaded files, check them, and record them in one database transaction."""
         registry, locations = self._registry, self._registry.settings.dump
         modified = max((file.modified for file in saved if file.modified), default=None)
         files = [
@@ -156,25 +182,28 @@ class Dumps:
             upstream = recorder.upstream
             if later and later.reached < (upstream.serial or 0):  # a running node has moved on
                 later.ask_again()
-            if not (force or self._has_moved(upstream)):
-                _check_is_no_step_back(
-                    upstream, serial, later.reached if later else serial, modified
-                )
+            if not (force or self._has_other_locations(upstream)):
+                reached = later.reached if later else serial
+                _check_is_no_step_back(upstream, serial, reached, modified)
                 if all("://" in location for location in locations):
                     _check_is_no_stale_copy(upstream, serial, modified)
             _check_end_mark(upstream, files, force)
-            steps = (lambda: later.steps(recorder)) if later else tuple
-            loaded = load_dump(recorder, files, serial, registry.watcher, force, steps)
+
+            def later_steps() -> Iterable[Step]:
+                return later.steps(recorder) if later else ()
+
+            loaded = load_dump(recorder, files, serial, registry.watcher, force, later_steps)
             upstream.dump_digest = " ".join([str(serial), *(file.digest for file in saved)])
             upstream.dump_locations, upstream.dump_modified = digest_of(locations), modified
             upstream.dump_validators = [file.validators for file in saved]
-            _start_looking_again(upstream)
+            _start_rechecking(upstream)
             if later:
                 later.note(upstream)
         return loaded
 
 
 def _digests(upstream: Upstream) -> list[str]:
+    """Return the digests of the files loaded last. In `dump_digest` they follow the serial."""
     return (upstream.dump_digest or "").split()[1:]
 
 
@@ -182,12 +211,15 @@ def _is_loaded(saved: list[Saved], upstream: Upstream) -> bool:
     return [file.digest for file in saved] == _digests(upstream)
 
 
-def _start_looking_again(upstream: Upstream) -> None:
+def _start_rechecking(upstream: Upstream) -> None:
     upstream.loaded_at, upstream.polls_since_load, upstream.is_settled = time.time(), 0, False
 
 
 def _check_is_not_late(serial: int | None, saved: list[Saved], upstream: Upstream) -> None:
-    """The last dump under a new serial would undo all that NRTM has brought since."""
+    """Raise if the serial is new and the dump is still the one that we loaded last.
+
+    Loading it under the new serial would undo all that NRTM has brought since.
+    """
     is_the_old_one = _is_loaded(saved, upstream) and serial != upstream.dump_serial
     has_gone_on = upstream.serial != upstream.dump_serial
     if is_the_old_one and has_gone_on and upstream.load_failures < _WAITS_FOR_A_LATE_DUMP:
@@ -197,7 +229,10 @@ def _check_is_not_late(serial: int | None, saved: list[Saved], upstream: Upstrea
 def _check_is_no_step_back(
     upstream: Upstream, serial: int | None, reached: int | None, modified: float | None
 ) -> None:
-    """A lower serial is right only if the registry has started over, and the dump is of since."""
+    """Raise if the dump, with the changes after it, would take us back to a lower serial.
+
+    A lower serial is right only if the registry has started over, and the dump was made after that.
+    """
     ours, last = upstream.serial, upstream.dump_serial
     if ours is None or serial is None or "loaded_session" in upstream.nrtm4:
         return
@@ -215,7 +250,10 @@ def _check_is_no_step_back(
 
 
 def _check_is_no_stale_copy(upstream: Upstream, serial: int | None, modified: float | None) -> None:
-    """Behind one name, one machine may have the new serial while another has an old dump."""
+    """Raise if the dump's file is older than the one that we have, though its serial is not.
+
+    Behind one host name, one machine may have the new serial while another has an old dump.
+    """
     if modified is None or upstream.dump_modified is None or upstream.loaded_at is None:
         return
     says_it_is_older = serial is not None and serial < (upstream.dump_serial or 0)
@@ -224,7 +262,11 @@ def _check_is_no_stale_copy(upstream: Upstream, serial: int | None, modified: fl
 
 
 def _check_end_mark(upstream: Upstream, files: list[Unpacked], force: bool) -> None:
-    """Gzip has an end of its own. A plain file has one only if its registry always writes it."""
+    """Raise if a plain dump lacks the `# eof` that the last one had. Note whether this one has it.
+
+    Gzip shows by itself whether it is cut off. A plain file shows it only if its registry always
+    writes that mark.
+    """
     was_marked = upstream.has_end_mark
     upstream.has_end_mark = all(file.ends_with_eof() for file in files)
     is_plain = all(len(file.forms) == 1 for file in files)

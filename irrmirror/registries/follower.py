@@ -1,4 +1,4 @@
-"""Keeps one ordinary source current, by whichever means it is configured with."""
+"""Keeps the mirror of one registry current: by NRTMv4, by NRTMv3, or by dumps alone."""
 
 import logging
 from collections.abc import Awaitable, Callable
@@ -26,39 +26,45 @@ _QUICK_RETRIES = 3
 
 
 class LoggingWatcher:
+    """Reports a load in the node's log, with only the first few of its notes."""
+
     def __init__(self) -> None:
-        self._notes = 0
+        self._note_count = 0
 
     def stage(self, description: str, total_bytes: int | None = None) -> None:
         if total_bytes is not None:
             logger.info("%s %d bytes", description, total_bytes)
-            self._notes = 0
+            self._note_count = 0
 
     def advance(self, count: int) -> None:
-        """A log needs no progress bar."""
+        """Do nothing, since a log needs no progress bar."""
 
     def note(self, message: str) -> None:
-        self._notes += 1
-        if self._notes <= MOST_LISTED:
+        self._note_count += 1
+        if self._note_count <= MOST_LISTED:
             logger.warning("%s", message)
 
 
 class DumpsOnly:
+    """Follows a registry without NRTM, by loading each new dump."""
+
     def __init__(self, registry: Registry) -> None:
         self._registry = registry
         self._dumps = Dumps(registry)
 
     def reload(self, force: bool) -> Loaded | None:
+        """Load the dump now, because the operator has asked for it."""
         return self._dumps.reload(force)
 
     def sync(self) -> None:
+        """Load the dump if it has changed. Raise an alarm if its serial has gone back."""
         registry, upstream = self._registry, self._registry.upstream()
         if not upstream.dump_digest or self._dumps.have_other_settings(upstream):
             self._dumps.load()
         elif upstream.serial is None or registry.published_serial() != upstream.serial:
             self._dumps.load(if_changed=True)
         else:
-            self._dumps.look_again()
+            self._dumps.recheck()
         before, now = upstream.serial, registry.upstream().serial
         if before is not None and now is not None and now < before:
             registry.alarm(f"its dump has gone back from serial {before} to {now}")
@@ -66,6 +72,8 @@ class DumpsOnly:
 
 
 class Follower:
+    """Polls one registry's upstream, with the client that its settings call for."""
+
     def __init__(self, registry: Registry) -> None:
         self.registry = registry
         settings = registry.settings
@@ -78,7 +86,7 @@ class Follower:
         self._retry_after = 0.0
 
     def poll(self) -> str | None:
-        """One contact with the upstream. Returns what went wrong, if anything. Blocks."""
+        """Contact the upstream once, and return what went wrong, if anything. This blocks."""
         name, error = self.registry.name, None
         self._retry_after = 0
         try:
@@ -95,12 +103,10 @@ class Follower:
             with suppress(TemporaryError):
                 self.registry.note(error=error)
         if error != self._last_error:
-            logger.log(
-                logging.WARNING if error else logging.INFO,
-                "%s: %s",
-                name,
-                error or "in contact again",
-            )
+            if error:
+                logger.warning("%s: %s", name, error)
+            else:
+                logger.info("%s: %s", name, "in contact again")
         self._last_error = error
         return error
 
@@ -111,30 +117,42 @@ class Follower:
         obstacle: Callable[[], Awaitable[str | None]] | None,
         beat: Callable[[Heartbeat], None],
     ) -> None:
-        """Never returns. A gateway issues transactions, so it has to wait out any `obstacle`."""
+        """Poll for ever, with a pause after each poll.
+
+        Only a gateway has an `obstacle`. A gateway issues transactions, so it does not poll while
+        `obstacle` gives a reason to wait. After a good poll it passes a heartbeat to `beat`.
+        """
         interval, failures = self.registry.settings.seconds_between_polls, 0
         while True:
             error = await obstacle() if obstacle else None
             error = error or await thread.run(self.poll)
-            if obstacle and not error and (new := await thread.run(self._heartbeat)):
-                beat(new)
+            if obstacle and not error:
+                new_heartbeat = await thread.run(self._heartbeat)
+                if new_heartbeat:
+                    beat(new_heartbeat)
             failures = failures + 1 if error else 0
             await sleep(reactor, max(_pause(interval, failures), self._retry_after))
 
     def _heartbeat(self) -> Heartbeat | None:
-        """Only after a good contact, so that the gateway's mirrors notice when it goes stale."""
+        """Record and return a gateway's next heartbeat, or None if there is none to send.
+
+        One is made only after a good contact, so that the gateway's mirrors notice when its data
+        goes stale.
+        """
         with suppress(TemporaryError), self.registry.replicator.database.writing() as connection:
             state = sources.read(connection, self.registry.name)
-            new = heartbeat(state.name, state.sequence, datetime.now(UTC))
-            if not Upstream.read(connection, state.id).warning and sources.record_heartbeat(
-                connection, new
-            ):
-                return new
+            new_heartbeat = heartbeat(state.name, state.sequence, datetime.now(UTC))
+            has_warning = Upstream.read(connection, state.id).warning
+            if not has_warning and sources.record_heartbeat(connection, new_heartbeat):
+                return new_heartbeat
         return None
 
 
 def _pause(interval: float, failures: int) -> float:
-    """After a failure, try again within a minute. If it lasts, ask less often than usual."""
+    """Return the seconds to wait before the next poll.
+
+    After a failure, we try again within a minute. If it lasts, we ask less often than usual.
+    """
     if not failures:
         return interval
     growth = 2.0 ** min(max(0, failures - _QUICK_RETRIES), 20)

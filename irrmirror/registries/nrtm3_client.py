@@ -21,10 +21,12 @@ MAX_CATCH_UP_BYTES = 512 << 20
 
 _POLLS_BETWEEN_CROSS_CHECKS = 10
 _BATCH_COUNT = 2000
-_CLOSED_TO_US = Reply.DENIED, Reply.UNREACHABLE
+_NO_ACCESS = Reply.DENIED, Reply.UNREACHABLE
 
 
 class Nrtm3Client:
+    """Keeps one source current from an NRTMv3 server, starting from a dump."""
+
     def __init__(self, registry: Registry, server: Address) -> None:
         self._registry = registry
         self._server = server
@@ -32,10 +34,13 @@ class Nrtm3Client:
         self._polls = count()
 
     def reload(self, force: bool) -> Loaded | None:
+        """Load the dump now, with the changes after it, because the operator has asked for it."""
         return self._dumps.reload(force)
 
     def sync(self) -> None:
+        """Poll once: load a dump if one is needed, and then apply the server's new changes."""
         upstream, has_dump = self._registry.upstream(), bool(self._registry.settings.dump)
+        # After NRTMv4, our serial is an NRTMv4 version, which means nothing to this server.
         if upstream.serial is None or "loaded_session" in upstream.nrtm4:
             if not has_dump:
                 raise IrrmirrorError(
@@ -50,12 +55,15 @@ class Nrtm3Client:
             self._recover(error)
 
     def _load_if_wanted(self, upstream: Upstream) -> None:
-        """A dump that fails is noted, and does not stop a stream that works."""
+        """Load a dump if the settings have changed, or if it can fill a gap.
+
+        A dump that fails is noted, and does not stop a stream that works.
+        """
         try:
-            if self._dumps.have_other_settings(upstream) or self._can_be_mended(upstream):
+            if self._dumps.have_other_settings(upstream) or self._dump_can_fill_gap(upstream):
                 self._dumps.load()
             else:
-                self._dumps.look_again()
+                self._dumps.recheck()
                 if upstream.load_error and not upstream.error:  # no dump is wanted any more
                     self._registry.note(load_error=None)
         except (OvertakenError, TemporaryError):
@@ -63,17 +71,23 @@ class Nrtm3Client:
         except IrrmirrorError as error:
             self._registry.note(load_error=self._registry.with_way_out(error))
 
-    def _can_be_mended(self, upstream: Upstream) -> bool:
-        if upstream.whole_from is None or (published := self._published_serial()) is None:
+    def _dump_can_fill_gap(self, upstream: Upstream) -> bool:
+        """Return whether we may lack changes, and a new dump has come out that holds them."""
+        if upstream.whole_from is None:
+            return False
+        published = self._published_serial()
+        if published is None:
             return False
         return published >= upstream.whole_from and published != upstream.dump_serial
 
     def _published_serial(self) -> int | None:
+        """Return the serial of the registry's dump, or None if we cannot learn it."""
         with suppress(DownloadError):
             return self._registry.published_serial()
         return None
 
-    def _doubt(self, why: str, whole_from: int) -> None:
+    def _note_possible_gap(self, why: str, whole_from: int) -> None:
+        """Warn that changes may be missing until a new dump reaches the serial `whole_from`."""
         warning = f"{why}, so changes may be missing until a newer dump is loaded"
         self._registry.note(whole_from=whole_from, warning=warning)
 
@@ -89,7 +103,7 @@ class Nrtm3Client:
                 self._check_same_journal(upstream)
             if answer.first > serial + 1:
                 skipped = f"the upstream skipped from serial {serial} to {answer.first}"
-                self._doubt(skipped, answer.first - 1)
+                self._note_possible_gap(skipped, answer.first - 1)
             self._apply(answer, serial)
             if answer.error:
                 raise answer.error
@@ -97,43 +111,58 @@ class Nrtm3Client:
                 return
 
     def _compare_with_dump(self, upstream: Upstream) -> None:
-        """A server that has lost its journal, or started over, says "nothing new" for ever."""
+        """Raise if the dump's serial shows that the server's "nothing new" is wrong.
+
+        A server that has lost its journal, or started over, says "nothing new" for ever.
+        """
         is_due = upstream.failures > 0 or next(self._polls) % _POLLS_BETWEEN_CROSS_CHECKS == 0
-        if not is_due or (published := self._published_serial()) is None:
+        if not is_due:
             return
-        said = f"it has nothing after {upstream.serial}, and its dump is at {published}"
+        published = self._published_serial()
+        if published is None:
+            return
+        detail = f"it has nothing after {upstream.serial}, and its dump is at {published}"
         if published > (upstream.serial or 0):
-            raise Nrtm3Error(Reply.BROKEN, said, published)
+            raise Nrtm3Error(Reply.BROKEN, detail, published)
         if upstream.dump_digest and published < (upstream.dump_serial or 0):
-            raise Nrtm3Error(Reply.RESET, said, published)
+            raise Nrtm3Error(Reply.RESET, detail, published)
 
     def _check_same_journal(self, upstream: Upstream) -> None:
-        """Its serials were below ours, and are no longer. It has caught up, or counts anew."""
-        known: list[Update] = []
+        """Ask again for the last change that we applied, and raise if it is now another one.
+
+        The server's serials were below ours, and are no longer. Either it has caught up, or it has
+        started a new journal.
+        """
+        resent: Update | None = None
         if upstream.last_update:
             serial = upstream.last_update[0]
             with suppress(Nrtm3Error):
-                known = changes_after(self._server, self._registry.name, serial - 1).updates[:1]
-            if known and _mark_of(known[0]) != upstream.last_update:
+                answer = changes_after(self._server, self._registry.name, serial - 1)
+                resent = answer.updates[0] if answer.updates else None
+            if resent and _fingerprint_of(resent) != upstream.last_update:
                 raise Nrtm3Error(Reply.RESET, f"serial {serial} is now another change")
         self._registry.note(may_have_reset=False)
-        if known and upstream.whole_from == 0:
+        if resent and upstream.whole_from == 0:  # the warning of a reset was a false alarm
             self._registry.note(whole_from=None, warning=None)
 
-    def _apply(self, answer: Answer, expected: int) -> None:
-        starts = range(0, len(answer.updates) or 1, _BATCH_COUNT)
+    def _apply(self, answer: Answer, our_serial: int) -> None:
+        """Record an answer's updates in batches. Each commits with the serial that it reaches."""
+        # An answer without updates is one empty batch, so that the contact is noted too.
+        starts = range(0, max(len(answer.updates), 1), _BATCH_COUNT)
         for start in starts:
-            batch, is_last = answer.updates[start : start + _BATCH_COUNT], start == starts[-1]
+            batch = answer.updates[start : start + _BATCH_COUNT]
+            is_last = start == starts[-1]
             with recording(self._registry.replicator, self._registry.name) as recorder:
                 upstream = recorder.upstream
-                if upstream.serial != expected:
+                if upstream.serial != our_serial:
                     raise OvertakenError
                 recorder.record(list(_steps(recorder, batch)))
-                expected = answer.reached if is_last else batch[-1].serial
-                if expected != upstream.serial:
+                our_serial = answer.reached if is_last else batch[-1].serial
+                if our_serial != upstream.serial:
                     upstream.failures = 0
-                upstream.serial, upstream.newest_serial = expected, answer.newest
-                upstream.last_update = _mark_of(batch[-1]) if batch else upstream.last_update
+                upstream.serial, upstream.newest_serial = our_serial, answer.newest
+                if batch:
+                    upstream.last_update = _fingerprint_of(batch[-1])
                 if is_last and not answer.error:
                     upstream.last_contact, upstream.failures = right_now(), 0
                     upstream.error = upstream.stream_warning = None
@@ -155,21 +184,22 @@ class Nrtm3Client:
             newest_serial=error.newest or upstream.newest_serial,
             may_have_reset=is_reset or upstream.may_have_reset,
         )
-        if error.reply in _CLOSED_TO_US:
+        if error.reply in _NO_ACCESS:
             self._follow_dumps(error, published, is_newer)
         # One server of several may be a moment behind, so a reset has to be seen more than once.
         if error.reply is not Reply.TOO_OLD and failures < FAILURES_BEFORE_RELOAD:
             raise error
         registry.alarm(f"at serial {upstream.serial}, {error}")
         if is_reset:  # also once its new serials have caught up with ours
-            self._doubt("the upstream's serials have gone back", 0)
-        if not (is_newer or (is_reset and published not in (None, upstream.dump_serial))):
+            self._note_possible_gap("the upstream's serials have gone back", 0)
+        is_another_dump = published not in (None, upstream.dump_serial)
+        if not (is_newer or (is_reset and is_another_dump)):
             raise IrrmirrorError(f"{error}; and there is no dump yet that would get us past it")
         self._dumps.load()
         self._follow()
 
     def _follow_dumps(self, error: Nrtm3Error, published: int | None, is_newer: bool) -> None:
-        """Raise, having done what can be done without NRTM."""
+        """Load a newer dump, since we have no access to NRTM. Then always raise, to report that."""
         if published is None:
             raise error
         if is_newer:
@@ -183,7 +213,7 @@ class Nrtm3Client:
 
 
 class _CatchUp:
-    """What NRTM has after a dump's serial. If the server fails, that may be nothing."""
+    """Fetches the changes after a dump's serial. If the server fails, there may be none."""
 
     def __init__(self, server: Address, source: str, serial: int) -> None:
         self.reached = self._newest = serial
@@ -193,6 +223,7 @@ class _CatchUp:
         self.ask_again()
 
     def ask_again(self) -> None:
+        """Fetch more changes, until the end, a gap, an error or the size limit."""
         with suppress(Nrtm3Error):
             while self._size < MAX_CATCH_UP_BYTES:
                 answer = changes_after(self._server, self._source, self.reached)
@@ -209,21 +240,26 @@ class _CatchUp:
 
     def note(self, upstream: Upstream) -> None:
         upstream.serial, upstream.newest_serial = self.reached, self._newest
-        upstream.last_update = _mark_of(self._updates[-1]) if self._updates else None
+        upstream.last_update = _fingerprint_of(self._updates[-1]) if self._updates else None
 
 
 def _steps(recorder: Recorder, updates: Sequence[Update]) -> Iterator[Step]:
+    """Yield one step for each update, except those whose object we do not keep or cannot read."""
     for serial, deleting, text in updates:
         if operation := recorder.operation(text, deleting, f"serial {serial}"):
             yield Step(f"serial {serial}", [operation], serial)
 
 
-def _mark_of(update: Update) -> list[object]:
+def _fingerprint_of(update: Update) -> list[object]:
+    """Return an update's serial and digest, by which we can recognize it later."""
     return [update.serial, digest_of((update.deleting, update.text.strip()))]
 
 
 def _is_behind_its_dump(error: Nrtm3Error, upstream: Upstream, published: int | None) -> bool:
-    """Dumps and NRTM often come from different machines. A long way behind is a reset, though."""
+    """Return whether what looks like a reset is only an NRTM server that lags behind the dump.
+
+    Dumps and NRTM often come from different machines. A server that is far behind has been reset.
+    """
     serial, newest = upstream.serial or 0, error.newest
     if error.reply is not Reply.RESET or newest is None or serial != upstream.dump_serial:
         return False

@@ -23,16 +23,21 @@ LONGEST_ANSWER_SECONDS, LARGEST_ANSWER_BYTES = 1800, 64 << 20
 
 @dataclass
 class Answer:
-    first: int  # the serial that it says it starts at
-    reached: int  # all up to here is in `updates`
-    newest: int  # that the server is known to have
+    """The updates that one request has brought, and what the server has said of its serials."""
+
+    first: int  # the serial at which the server says that the answer starts
+    reached: int  # every change up to this serial is in `updates`
+    newest: int  # the highest serial that the server is known to have
     updates: list[Update] = field(default_factory=list)
-    has_more: bool = False
-    error: Nrtm3Error | None = None  # at which it broke off
+    has_more: bool = False  # whether we should ask again at once
+    error: Nrtm3Error | None = None  # why the answer broke off, if it did
 
 
 def changes_after(server: Address, source: str, serial: int) -> Answer:
-    """Raise if the server has no usable answer."""
+    """Ask a server for the changes after `serial`. Raise if it has no usable answer.
+
+    If the server limits the range of a request, ask again for as much as it allows.
+    """
     try:
         return _ask(server, source, serial, "LAST")
     except TooWideError as error:
@@ -53,6 +58,7 @@ def _ask(server: Address, source: str, serial: int, last: str) -> Answer:
 
 
 def _read(lines: Iterator[bytes], source: str, serial: int) -> Answer:
+    """Parse an answer. If it breaks off, keep the updates that have arrived whole."""
     if (announced := read_start(lines, source, serial + 1)) is None:
         return Answer(serial + 1, serial, serial)
     answer, size = Answer(announced.first, serial, announced.last), 0
@@ -60,7 +66,8 @@ def _read(lines: Iterator[bytes], source: str, serial: int) -> Answer:
         for update in read_updates(lines, source, announced):
             if update.serial > serial:
                 answer.updates.append(update)
-                answer.reached, size = update.serial, size + 100 + len(update.text)
+                answer.reached = update.serial
+                size += 100 + len(update.text)  # even a tiny update takes some memory
             if size >= LARGEST_ANSWER_BYTES:
                 answer.has_more = True
                 return answer
@@ -73,7 +80,10 @@ def _read(lines: Iterator[bytes], source: str, serial: int) -> Answer:
 
 
 def _lines(connection: socket.socket) -> Iterator[bytes]:
-    """They just end when the connection fails; the reader can tell what is missing."""
+    """Yield the lines that arrive, until the connection ends or fails, or time is up.
+
+    A failure raises nothing here, because the parser can tell what is missing.
+    """
     deadline, pending = time.monotonic() + LONGEST_ANSWER_SECONDS, bytearray()
     while time.monotonic() < deadline:
         try:
@@ -82,9 +92,9 @@ def _lines(connection: socket.socket) -> Iterator[bytes]:
             break
         if not data:
             break
-        *whole, rest = data.split(b"\n")
-        for line in whole:
-            yield bytes(pending) + line + b"\n" if pending else line + b"\n"
+        *whole_lines, rest = data.split(b"\n")
+        for line in whole_lines:
+            yield (bytes(pending) + line + b"\n") if pending else (line + b"\n")
             pending.clear()
         if len(pending) <= MAX_OBJECT_BYTES:
             pending += rest

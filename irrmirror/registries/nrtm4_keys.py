@@ -24,7 +24,10 @@ def read_key(location: str, setting: str) -> str | None:
 
 
 class SigningKey:
-    """One from a URL is fetched once, and pinned. After that it changes only by a roll-over."""
+    """Decides which key has to sign a registry's notification files.
+
+    A key from a URL is fetched once, and pinned. After that it changes only by a roll-over.
+    """
 
     def __init__(self, registry: Registry, location: str) -> None:
         self._registry, self._location = registry, location
@@ -44,7 +47,11 @@ class SigningKey:
             raise Nrtm4Error(f"{shown(self._location)}: {error}") from None
 
     def verified_payload(self, data: bytes, first_key: str, state: dict[str, Any]) -> bytes:
-        """An announced key takes over when it first signs, and the old one never returns."""
+        """Return a notification file's payload if the current or the announced key has signed it.
+
+        An announced key takes over when it first signs, and the old one is never accepted again.
+        Such changes are written into `state`.
+        """
         retired = state.setdefault("retired_keys", [])
         if state.get("configured_key") != first_key and first_key not in retired:
             state |= {"configured_key": first_key, "key": first_key, "next_key": None}
@@ -52,11 +59,12 @@ class SigningKey:
         if payload := nrtm4_files.verified_payload(data, state["key"]):
             return payload
         successor = state.get("next_key")
-        is_usable = successor and successor not in retired
-        if is_usable and (payload := nrtm4_files.verified_payload(data, str(successor))):
-            retired.append(state["key"])
-            state["key"] = successor
-            return payload
+        if successor and successor not in retired:
+            payload = nrtm4_files.verified_payload(data, str(successor))
+            if payload:
+                retired.append(state["key"])
+                state["key"] = successor
+                return payload
         name = self._registry.name
         way_out = "put its new key into nrtm4_key"
         if not self._configured:

@@ -44,7 +44,7 @@ _locks: defaultdict[Path, threading.Lock] = defaultdict(threading.Lock)
 
 
 def signing_key(path: Path, setting: str) -> ECKey:
-    """Made, if the file does not exist yet."""
+    """Return the private key in a file. If the file does not exist yet, make a new key first."""
     try:
         if not path.exists():
             path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -63,7 +63,10 @@ def signing_key(path: Path, setting: str) -> ECKey:
 
 @dataclass
 class Publisher:
-    """For one source. `publish` and `renew_snapshot` block, and may run side by side."""
+    """Writes the snapshot, the deltas and the notification file of one source.
+
+    `publish` and `renew_snapshot` block, and may run side by side.
+    """
 
     database: Database
     source: Source
@@ -78,16 +81,20 @@ class Publisher:
         self._unlisted_since: dict[Path, float] = {}
 
     def publish(self) -> None:
+        """Publish the new changes as a delta, or start a new session if the old one cannot go on.
+
+        Without changes, the notification file is still written again from time to time.
+        """
         with self._lock:
             state, session = self._read()
             if not state.started:
                 return
-            if not self._continues(session, state):
+            if not self._can_continue(session, state):
                 session = self._new_session(state)
             elif not (self._add_delta(session, state) or self._is_refresh_due()):
-                self._sweep(session)
+                self._delete_unlisted_files(session)
                 return
-            self._notify(session, state)
+            self._write_notification(session, state)
 
     def _is_refresh_due(self) -> bool:
         if self._is_stale:
@@ -96,31 +103,35 @@ class Publisher:
         return time.time() - self._notified_at >= REFRESH_SECONDS
 
     def renew_snapshot(self) -> None:
+        """Write a new snapshot, if the last one is old enough and there have been changes since."""
         state, session = self._read()
-        due = session and time.time() - session["snapshot"]["at"] >= self.settings.snapshot_interval
-        if (
-            due
-            and session["snapshot"]["version"] < session["version"]
-            and self._continues(session, state)
-        ):
+        if not session:
+            return
+        is_due = time.time() - session["snapshot"]["at"] >= self.settings.snapshot_interval
+        is_outdated = session["snapshot"]["version"] < session["version"]
+        if is_due and is_outdated and self._can_continue(session, state):
             snapshot = self._snapshot(session, state)
             with self._lock:
                 state, current = self._read()
                 if current.get("id") == session["id"]:
-                    self._notify(current | {"snapshot": snapshot}, state)
+                    self._write_notification(current | {"snapshot": snapshot}, state)
 
     def _read(self) -> tuple[SourceState, dict[str, Any]]:
         with self.database.reading() as connection:
             state = sources.read(connection, self.source.name)
             return state, notes.read(connection, state.id, "nrtm4-session")
 
-    def _continues(self, session: dict[str, Any], state: SourceState) -> bool:
-        """§4.2. The marker shows if the database has been restored to before what was published."""
+    def _can_continue(self, session: dict[str, Any], state: SourceState) -> bool:
+        """Return whether the stored session can go on, or a new one has to begin (§4.2).
+
+        The marker file shows if the database has been restored to before what was published.
+        """
         if not session or session["withheld"] != sorted(self.source.settings.private_classes):
             return False
         marker = self._folder / ".version"
         published = marker.read_text() if marker.exists() else ""
-        listed = (self._folder / each["url"] for each in (session["snapshot"], *session["deltas"]))
+        listed = (self._folder / file["url"] for file in _listed_files(session))
+        # The marker is written after the database, so it may be one version behind.
         in_step = published in (
             f"{session['id']} {session['version'] - behind}" for behind in (0, 1)
         )
@@ -146,15 +157,16 @@ class Publisher:
 
     def _snapshot(self, session: dict[str, Any], state: SourceState) -> dict[str, Any]:
         with self.database.reading() as connection:
-            found = versions.everything(connection, state.id, session["sequence"])
+            rows = versions.everything(connection, state.id, session["sequence"])
             records = (
-                {"object": _text(text)}
-                for name, *_, text in found
-                if name not in session["withheld"]
+                {"object": _served_text(text)}
+                for class_name, *_, text in rows
+                if class_name not in session["withheld"]
             )
             return self._write("snapshot", session["id"], session["version"], records)
 
     def _add_delta(self, session: dict[str, Any], state: SourceState) -> bool:
+        """Write a delta and add it to `session`. Return False if there is nothing to publish."""
         records = self._changes(state, session)
         if (first := next(records, None)) is None:
             return False
@@ -164,27 +176,28 @@ class Publisher:
         return True
 
     def _changes(self, state: SourceState, session: dict[str, Any]) -> Iterator[dict[str, Any]]:
+        """Yield a delta's record for each public change after the session's serial."""
         serial = session["serial"]
         while serial < state.serial:
             with self.database.reading() as connection:
                 page = changes.page(connection, state.id, serial + 1, state.serial)
             serial = page[-1].serial if page else state.serial
-            for each in page:
-                if each.class_name not in session["withheld"]:
-                    deletion = {
+            for change in page:
+                if change.class_name in session["withheld"]:
+                    continue
+                if change.deleted:
+                    yield {
                         "action": "delete",
-                        "object_class": each.class_name,
-                        "primary_key": each.key,
+                        "object_class": change.class_name,
+                        "primary_key": change.key,
                     }
-                    yield (
-                        deletion
-                        if each.deleted
-                        else {"action": "add_modify", "object": _text(each.text)}
-                    )
+                else:
+                    yield {"action": "add_modify", "object": _served_text(change.text)}
 
     def _write(
         self, kind: str, session: str, version: int, records: Iterable[dict[str, Any]]
     ) -> dict[str, Any]:
+        """Write a snapshot or a delta, and return the entry that the session keeps for it."""
         name = f"nrtm-{kind}.{session}.{version}.{secrets.token_hex(16)}.json.gz"
         draft = self._folder / f".{kind}"
         with draft.open("w+b") as file:
@@ -200,25 +213,19 @@ class Publisher:
         draft.rename(self._folder / name)
         return {"version": version, "url": name, "hash": digest, "at": time.time()}
 
-    def _notify(self, session: dict[str, Any], state: SourceState) -> None:
+    def _write_notification(self, session: dict[str, Any], state: SourceState) -> None:
+        """Store the session, and then sign and publish the notification file that lists it."""
         self._notified_at = 0.0  # so that it is tried again if it fails
-        while session["deltas"]:  # §4.3.1
-            oldest = session["deltas"][0]
-            if (
-                oldest["version"] > session["snapshot"]["version"]
-                or time.time() - oldest["at"] < DELTAS_KEPT_SECONDS
-            ):
-                break
-            del session["deltas"][0]
+        _drop_old_deltas(session)
         with self.database.writing() as connection:
-            # §5.6: by this time mirrors tell that the data is stale, so it stands still with it.
+            # Mirrors tell stale data by the timestamp (§5.6), so it stops while our data is stale.
             stale_since = self._stale_since(connection)
             if stale_since is None or "timestamp" not in session:
                 session["timestamp"] = format_iso(stale_since or datetime.now(UTC))
             notes.write(connection, state.id, "nrtm4-session", session)
         snapshot, *deltas = (
-            {key: each[key] for key in ("version", "url", "hash")}
-            for each in (session["snapshot"], *session["deltas"])
+            {key: file[key] for key in ("version", "url", "hash")}
+            for file in _listed_files(session)
         )
         payload = file_header("notification", self.source.name, session["id"], session["version"])
         payload |= {
@@ -232,9 +239,10 @@ class Publisher:
         self._replace("public-key.pem", self.key.as_pem(private=False))
         self._replace(NOTIFICATION_FILE, signed(payload, self.key))
         self._notified_at, self._is_stale = time.time(), stale_since is not None
-        self._sweep(session)
+        self._delete_unlisted_files(session)
 
     def _stale_since(self, connection: Connection) -> datetime | None:
+        """Return when a mirrored source was last heard from, if it has expired. Otherwise None."""
         name, settings = self.source.name, self.source.settings
         liveness = liveness_of(connection, sources.read(connection, name), settings)
         return liveness.last_heard if liveness.is_expired and not settings.authoritative else None
@@ -243,9 +251,13 @@ class Publisher:
         (self._folder / ".new").write_bytes(data)
         (self._folder / ".new").replace(self._folder / name)
 
-    def _sweep(self, session: dict[str, Any]) -> None:
-        """§9.5: a client may still be working from the notification file before this one."""
-        listed = {each["url"] for each in (session["snapshot"], *session["deltas"])}
+    def _delete_unlisted_files(self, session: dict[str, Any]) -> None:
+        """Delete the files that have not been listed for a while.
+
+        They stay that long because a client may still be working from the notification file before
+        this one (§9.5).
+        """
+        listed = {file["url"] for file in _listed_files(session)}
         unlisted = (path for path in self._folder.glob("nrtm-*.json.gz") if path.name not in listed)
         self._unlisted_since = {
             path: self._unlisted_since.get(path, time.time()) for path in unlisted
@@ -255,14 +267,29 @@ class Publisher:
                 path.unlink()
 
 
-def _text(text: bytes) -> str:
+def _listed_files(session: dict[str, Any]) -> list[dict[str, Any]]:
+    """Return a session's entries for its snapshot and, after that, for its deltas."""
+    return [session["snapshot"], *session["deltas"]]
+
+
+def _drop_old_deltas(session: dict[str, Any]) -> None:
+    """Stop listing the deltas that are old, and that the snapshot includes (§4.3.1)."""
+    while session["deltas"]:
+        oldest = session["deltas"][0]
+        is_after_snapshot = oldest["version"] > session["snapshot"]["version"]
+        if is_after_snapshot or time.time() - oldest["at"] < DELTAS_KEPT_SECONDS:
+            break
+        del session["deltas"][0]
+
+
+def _served_text(text: bytes) -> str:
     return decode(as_served(text))
 
 
 async def keep_doing(
     reactor: Reactor, threads: Threads, work: Callable[[], None], seconds: float
 ) -> None:
-    """Never returns."""
+    """Run `work` on a thread for ever, with a pause between runs. Log a lasting error once."""
     last_error = None
     while True:
         try:

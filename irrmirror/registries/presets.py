@@ -15,11 +15,15 @@ _BY_NRTM4 = {"nrtm4", "nrtm4_key"}
 
 
 def usual_names() -> list[str]:
+    """Return the presets that are added when the operator asks for all registries."""
     return [name for name, preset in PRESETS.items() if preset.get("in_all", True)]
 
 
 def amended(name: str, given: Table) -> Table:
-    """Return a preset's settings with those that the operator has given, less what clashes."""
+    """Return a preset's settings, overridden by those that the operator has `given`.
+
+    The preset's settings for another way to follow the registry are left out.
+    """
     if "keys" in given:  # a repository of RFC 2769
         return given
     preset = PRESETS.get(name, {})
@@ -31,13 +35,15 @@ def amended(name: str, given: Table) -> Table:
 
 
 def probably_meant(name: str) -> str | None:
-    """Return the preset that a name is one slip of the finger away from, or the start of."""
+    """Return the preset that `name` is a misspelling of, or the beginning of, if there is one."""
     for preset in PRESETS:
         is_shortened = len(name) > 2 and preset.startswith(name)
-        if is_shortened or (len(preset) > 2 and _without_one(name) & _without_one(preset)):
+        is_misspelled = len(preset) > 2 and not _spellings(name).isdisjoint(_spellings(preset))
+        if is_shortened or is_misspelled:
             return preset
     return None
 
 
-def _without_one(name: str) -> set[str]:
+def _spellings(name: str) -> set[str]:
+    """Return a name, and every form of it that lacks one character."""
     return {name, *(name[:at] + name[at + 1 :] for at in range(len(name)))}

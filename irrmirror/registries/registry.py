@@ -36,6 +36,8 @@ class StillRefusedError(IrrmirrorError):
 
 @dataclass(frozen=True, slots=True)
 class Registry:
+    """One mirrored registry: its settings, its stored state, and its downloads."""
+
     replicator: Replicator
     name: str
     state_dir: Path
@@ -49,20 +51,24 @@ class Registry:
         return Downloader(progress=Progress(self.state_dir, self.name))
 
     def upstream(self) -> Upstream:
+        """Read from the database how far we have followed the upstream."""
         with self.replicator.database.writing() as connection:
             return Upstream.read(connection, self.replicator.ids[self.name])
 
     def note(self, **changes: object) -> None:
+        """Store new values for some fields of the `Upstream`."""
         with recording(self.replicator, self.name) as recorder:
             recorder.upstream = replace(recorder.upstream, **changes)  # type: ignore[arg-type]
 
     def alarm(self, message: str) -> None:
+        """Raise an alarm about the upstream, and log it if it is new."""
         with self.replicator.database.writing() as connection:
             state = sources.read(connection, self.name)
             if alarms.raise_alarm(connection, state.id, state.sequence, "upstream", message):
                 logger.error("alarm: %s: %s", self.name, message)
 
     def published_serial(self) -> int | None:
+        """Download the serial of the registry's dump. Return None if the settings name no file."""
         if self.settings.serial is None:
             return None
         with self.downloader() as downloader:
@@ -75,7 +81,11 @@ class Registry:
 
     @contextmanager
     def backing_off(self, wanted: object) -> Iterator[None]:
-        """Around a large download. If it keeps failing alike, ever more polls leave it out."""
+        """Guard a large download, and skip it at more and more polls if it keeps failing alike.
+
+        `wanted` identifies the download, by a serial or a hash. When that or the settings change,
+        the count of failures starts again. A poll that is skipped raises the last error.
+        """
         attempt, upstream = digest_of((wanted, self.settings)), self.upstream()
         is_same = upstream.failed_load == attempt
         if is_same and upstream.polls_to_skip:
@@ -89,19 +99,25 @@ class Registry:
             raise
         except IrrmirrorError as error:
             message = self.with_way_out(error)
-            failures = upstream.load_failures + 1 if is_same else 1
             is_cheap = isinstance(error, DownloadError) and not error.has_begun
-            if is_cheap or not _are_alike(message, upstream.load_error):
+            if is_same and not is_cheap and _are_alike(message, upstream.load_error):
+                failures = upstream.load_failures + 1
+            else:
                 failures = 1
-            pause = 2 ** min(failures - _FREE_ATTEMPTS, 6) - 1 if failures > _FREE_ATTEMPTS else 0
-            most = int(_LONGEST_PAUSE_SECONDS / self.settings.seconds_between_polls)
             self.note(
                 load_error=message,
                 failed_load=attempt,
                 load_failures=failures,
-                polls_to_skip=min(pause, most),
+                polls_to_skip=self._polls_to_skip(failures),
             )
             raise
+
+    def _polls_to_skip(self, failures: int) -> int:
+        """Return the pause after so many failures in a row: 0, 1, 3, 7 ... polls, up to a limit."""
+        if failures <= _FREE_ATTEMPTS:
+            return 0
+        polls: int = 2 ** min(failures - _FREE_ATTEMPTS, 6) - 1
+        return min(polls, int(_LONGEST_PAUSE_SECONDS / self.settings.seconds_between_polls))
 
     def with_way_out(self, error: Exception) -> str:
         """Return an error's message for a node's operator, who has typed no command."""
@@ -109,8 +125,10 @@ class Registry:
 
 
 def digest_of(value: object) -> str:
+    """Return a short digest of a value's `repr`, to store in place of the value."""
     return hashlib.sha256(ascii(value).encode()).hexdigest()[:32]
 
 
 def _are_alike(message: str, other: str | None) -> bool:
+    """Return whether two messages are the same apart from their numbers."""
     return re.sub(r"[\d,]+", "", message) == re.sub(r"[\d,]+", "", other or "")
