@@ -1,6 +1,9 @@
 """Unsigned and bulk data on its way into the log.
 
-`files` unpacks a download, and `loading` has `encoding` fill a staged table from a file.
-For an ordinary registry, `dumps` turns that into a first state or a difference, and `recording`
-writes differences and NRTM operations as log entries, which a `gateway` also signs.
+`files` unpacks a download. `loading` fills a staged table from it, with the rows that `encoding`
+makes of its objects. Snapshots and dumps both come in this way.
+
+For a registry, `dumps` turns the staged table into a first state, or into a difference from what we
+have. The `recorder` writes differences and NRTM operations as log entries. If the source is a
+`gateway`, each entry is also issued as a signed transaction.
 """

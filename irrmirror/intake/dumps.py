@@ -30,6 +30,8 @@ class NeedsForceError(IrrmirrorError):
 
 @dataclass(frozen=True, slots=True)
 class Loaded:
+    """What a load has done, for the report to the operator."""
+
     objects: int
     changed: int | None  # None for a first load
     superseded: int
@@ -37,8 +39,8 @@ class Loaded:
 
 
 @dataclass
-class _Listing:
-    """Passes all on, and keeps the first few notes."""
+class _NoteKeeper:
+    """A watcher that passes everything on to another one, and keeps the first few notes."""
 
     watcher: Watcher
     notes: list[str] = field(default_factory=list)
@@ -67,21 +69,21 @@ def load_dump(
 
     Only the net difference is recorded. So nobody is ever shown the dump's own, older state.
     """
-    source, state, listing = recorder.source, recorder.before, _Listing(watcher)
-    for file in files:
-        if file.head(14) == b"# snapshot of " and not (force or file.ends_with_eof()):
-            raise IrrmirrorError(f"{file.name} is cut off: it does not end in '# eof'")
+    source, state, note_keeper = recorder.source, recorder.before, _NoteKeeper(watcher)
+    if not force:
+        _refuse_cut_off_snapshot(files)
     parts = [(file, Integrity.LEGACY) for file in files]
     staged, tally, superseded = stage_files(
-        recorder.connection, source, state.id, 1, parts, listing
+        recorder.connection, source, state.id, 1, parts, note_keeper
     )
     upstream = recorder.upstream
-    upstream.set_aside, upstream.set_aside_reasons = tally.set_aside, listing.notes
+    upstream.set_aside, upstream.set_aside_reasons = tally.set_aside, note_keeper.notes
     later = {step.operations[0].id: step for step in catch_up()}  # the last for each object
     if not tally.read and tally.unknown_classes:
         raise IrrmirrorError(f"the dump holds no object of {source.name}")
     is_empty = not (staged.objects or any(step.operations[0].record for step in later.values()))
-    if is_empty and not force and (state.objects or not state.started):
+    was_loaded_empty = state.started and not state.objects
+    if is_empty and not force and not was_loaded_empty:
         raise NeedsForceError(f"the dump holds no object of {source.name}")
     if state.started:
         deleted = staged.compare(left_out=later)
@@ -89,10 +91,10 @@ def load_dump(
             _refuse_large_deletion(recorder, staged, deleted)
         watcher.stage(f"{source.name}: recording the difference")
         origin = "dump" if serial is None else f"dump at serial {serial}"
-        for step in _steps(recorder, staged, origin):
+        for step in _difference_steps(recorder, staged, origin):
             recorder.record([step])
     else:
-        _begin(recorder, staged, serial)
+        _record_first_load(recorder, staged, serial)
     in_order = sorted(later.values(), key=lambda step: step.serial or 0)
     for start in range(0, len(in_order), _STEP_COUNT):
         recorder.record(in_order[start : start + _STEP_COUNT])
@@ -100,7 +102,15 @@ def load_dump(
     return Loaded(recorder.objects, recorder.changed if state.started else None, superseded, tally)
 
 
+def _refuse_cut_off_snapshot(files: Sequence[Unpacked]) -> None:
+    """Raise if a file begins like a snapshot of ours, and lacks the end mark that those have."""
+    for file in files:
+        if file.head(14) == b"# snapshot of " and not file.ends_with_eof():
+            raise IrrmirrorError(f"{file.name} is cut off: it does not end in '# eof'")
+
+
 def _note_load(upstream: Upstream, serial: int | None, classes: list[str] | None) -> None:
+    """Move `upstream` to the dump's serial, and forget the errors and the dump from before."""
     upstream.serial = upstream.newest_serial = upstream.dump_serial = serial
     upstream.nrtm4.pop("loaded_session", None)  # its versions are no longer what `serial` counts
     upstream.whole_from = upstream.warning = upstream.error = upstream.last_update = None
@@ -112,20 +122,21 @@ def _note_load(upstream: Upstream, serial: int | None, classes: list[str] | None
 
 
 def _refuse_large_deletion(recorder: Recorder, staged: StagedSource, deleted: int) -> None:
+    """Raise if the dump would delete too large a share of the objects, or a whole class."""
     source, objects = recorder.source, recorder.before.objects
     share = source.settings.max_deleted_share
     if deleted > max(ALWAYS_DELETABLE, share * objects):
-        loss = f"{deleted:,} of {objects:,} objects"
-    elif share < 1 and (
-        emptied := list(filter(source.keeps, staged.emptied_classes(ALWAYS_DELETABLE)))
-    ):
-        loss = f"every {emptied[0]} object"
-    else:
-        return
-    raise NeedsForceError(f"the dump would delete {loss}")
+        raise NeedsForceError(f"the dump would delete {deleted:,} of {objects:,} objects")
+    if share < 1:
+        emptied = [name for name in staged.emptied_classes(ALWAYS_DELETABLE) if source.keeps(name)]
+        if emptied:
+            raise NeedsForceError(f"the dump would delete every {emptied[0]} object")
 
 
-def _begin(recorder: Recorder, staged: StagedSource, upstream_serial: int | None) -> None:
+def _record_first_load(
+    recorder: Recorder, staged: StagedSource, upstream_serial: int | None
+) -> None:
+    """Make the staged table the source's first state, as a snapshot at sequence number 1."""
     connection, state = recorder.connection, recorder.before
     staged.index()
     staged.become_the_source()
@@ -138,16 +149,13 @@ def _begin(recorder: Recorder, staged: StagedSource, upstream_serial: int | None
     presence.announce(connection)
 
 
-def _steps(recorder: Recorder, staged: StagedSource, origin: str) -> Iterator[Step]:
-    """In pieces, each of which a gateway can send as one transaction."""
+def _difference_steps(recorder: Recorder, staged: StagedSource, origin: str) -> Iterator[Step]:
+    """Yield the difference in steps, each small enough for a gateway to send as one transaction."""
     operations: list[Operation] = []
     size = 0
     for object_id, text, length in staged.difference():
-        operations.append(
-            Operation(
-                object_id, read_record(RpslObject(text), recorder.source.name) if text else None
-            )
-        )
+        record = read_record(RpslObject(text), recorder.source.name) if text else None
+        operations.append(Operation(object_id, record))
         size += length
         if len(operations) == _STEP_COUNT or size >= _STEP_BYTES:
             yield Step(origin, operations)

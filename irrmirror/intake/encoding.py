@@ -21,6 +21,8 @@ from irrmirror.store import rows
 
 @dataclass(frozen=True, slots=True)
 class Target:
+    """The source that rows are made for, and the rules by which its objects are read."""
+
     source: str
     source_id: int
     sequence: int
@@ -31,6 +33,8 @@ class Target:
 
 @dataclass(frozen=True, slots=True)
 class Batch:
+    """Some paragraphs of a file, each with its line number. One worker encodes them in one go."""
+
     first_ordinal: int
     paragraphs: list[tuple[int, bytes | None]]
 
@@ -39,6 +43,7 @@ Encoded = tuple[bytes, Tally, list[tuple[int, str]]]
 
 
 def encode(target: Target, batch: Batch) -> Encoded:
+    """Return a batch's rows for COPY, its tally, and the line and reason of what is set aside."""
     tally = Tally()
     set_aside: list[tuple[int, str]] = []
     sequence = rows.sequence_field(target.sequence)
@@ -60,7 +65,10 @@ def encode(target: Target, batch: Batch) -> Encoded:
 
 
 def in_workers(target: Target, batches: Iterable[Batch], workers: int) -> Iterator[Encoded]:
-    """Results in order, with only a few batches under way at a time."""
+    """Encode batches in worker processes, and yield the results in order.
+
+    Only a few batches are under way at a time.
+    """
     context = multiprocessing.get_context("spawn")  # a fork would inherit locks and connections
     under_way: deque[Future[Encoded]] = deque()
     # multiprocessing's own helper would die of a hang-up, and its successor complain at length.
@@ -68,7 +76,7 @@ def in_workers(target: Target, batches: Iterable[Batch], workers: int) -> Iterat
     resource_tracker.ensure_running()
     signal.pthread_sigmask(signal.SIG_SETMASK, blocked)
     try:
-        with ProcessPoolExecutor(workers, context, initializer=_follow_parent) as pool:
+        with ProcessPoolExecutor(workers, context, initializer=_set_up_worker) as pool:
             for batch in batches:
                 under_way.append(pool.submit(encode, target, batch))
                 if len(under_way) > 2 * workers:
@@ -78,10 +86,10 @@ def in_workers(target: Target, batches: Iterable[Batch], workers: int) -> Iterat
         raise IrrmirrorError("a worker process was killed while reading objects") from None
 
 
-def _follow_parent() -> None:
+def _set_up_worker() -> None:
     """Leave Ctrl-C to the parent, and end with it even if it is killed."""
 
-    def watch() -> None:
+    def exit_with_parent() -> None:
         if parent := multiprocessing.parent_process():
             parent.join()
         os._exit(1)
@@ -89,4 +97,4 @@ def _follow_parent() -> None:
     gc.set_threshold(50_000, 20, 10)  # we make many objects and few cycles
     for number in (signal.SIGINT, signal.SIGHUP):
         signal.signal(number, signal.SIG_IGN)
-    threading.Thread(target=watch, daemon=True).start()
+    threading.Thread(target=exit_with_parent, daemon=True).start()

@@ -31,6 +31,8 @@ _EOF = re.compile(rb"(?:\A|\n|EOF)[ \t]*#[ \t]*eof\s*(?:EOF\s*)?\Z", re.IGNORECA
 
 @dataclass(frozen=True, slots=True)
 class Unpacked:
+    """Our private copy of a file, as plain text and in each form that it had before."""
+
     original: Path
     name: str
     forms: list[Path]  # from the text itself back to the bytes as they came
@@ -47,6 +49,7 @@ class Unpacked:
         return _head(self.forms[0], size)
 
     def ends_with_eof(self) -> bool:
+        """Return whether the text ends with the comment `# eof`."""
         with self.forms[0].open("rb") as file:
             file.seek(max(0, self.size - 4096))
             tail = file.read().rstrip()
@@ -54,7 +57,11 @@ class Unpacked:
 
 
 def unpack(path: Path, scratch: Path, name: str | None = None) -> Unpacked:
-    """`name` is what to call it, if it is a download."""
+    """Copy a file into `scratch`, and undo its gzip and any encoding that a byte order mark shows.
+
+    Raise if it is cut off, empty or clearly no RPSL. `name` is what messages call it, if it is a
+    download.
+    """
     name = name or str(path)
     try:
         scratch = Path(mkdtemp(dir=scratch))  # two files can have one name
@@ -93,7 +100,10 @@ def unpack(path: Path, scratch: Path, name: str | None = None) -> Unpacked:
 
 @contextmanager
 def scratch_folder(state_dir: Path) -> Iterator[Path]:
-    """A private folder beside the database, since the temporary one is often kept in memory."""
+    """Yield a private folder, and delete it afterwards.
+
+    It lies beside the database, since the system's temporary folder is often kept in memory.
+    """
     try:
         state_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
         for left_over in state_dir.glob("scratch-[0-9]*-*"):  # by a command that was killed
@@ -126,12 +136,14 @@ def _write(path: Path, chunks: Iterable[bytes]) -> Path:
 
 def _at_most(limit: int, chunks: Iterable[bytes], name: str) -> Iterator[bytes]:
     for chunk in chunks:
-        if (limit := limit - len(chunk)) < 0:
+        limit -= len(chunk)
+        if limit < 0:
             raise IrrmirrorError(f"{name} unpacks to more than {MAX_EXPANSION} times its size")
         yield chunk
 
 
 def _recoded(chunks: Iterator[bytes], encoding: str) -> Iterator[bytes]:
+    """Yield the text in UTF-8, without its byte order mark."""
     if encoding == "utf-8-sig":  # not decoded, since objects in Latin-1 may follow
         yield next(chunks).removeprefix(codecs.BOM_UTF8)
         yield from chunks

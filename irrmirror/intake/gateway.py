@@ -15,19 +15,29 @@ _NOT_IN_TRANSACTIONS = re.compile(rb"\0|\r(?!\n)")
 def reissued(
     label: Label, changes: Iterable[tuple[RpslObject, bool]], sign: Callable[[bytes], bytes]
 ) -> bytes:
-    """`changes` holds each object, and whether it is deleted. Nobody's signature is on them."""
+    """Return a registry's changes as the text of one transaction, signed by the gateway.
+
+    `changes` holds each object, and whether it is deleted. No maintainer's signature is on them.
+    """
     # The comment tells two equal changes in one second apart, or the second would be a replay.
     stamp = meta_object(("timestamp", f"{format_timestamp(label.timestamp)} # {label.sequence}"))
-    objects = (
-        _fit_for_transaction(obj) + b"delete: upstream\n" * deleted for obj, deleted in changes
-    )
+    objects = []
+    for obj, deleted in changes:
+        object_text = _fit_for_transaction(obj)
+        if deleted:
+            object_text += b"delete: upstream\n"
+        objects.append(object_text)
     text = b"\n".join([label_text(label), *objects, stamp, meta_object(("signature", "none"))])
     return text + repository_signature(text, label.source, None, sign)
 
 
 def _fit_for_transaction(obj: RpslObject) -> bytes:
-    # Attributes that would mean something there become comments.
-    texts = (b"# " * (each.name == "delete") + each.text for each in obj.attributes())
-    return _NOT_IN_TRANSACTIONS.sub(
-        b"?", masked(b"\n".join(texts) if "delete" in obj else obj.text)
-    )
+    """Return an object's text without password hashes, and without what a transaction forbids."""
+    text = obj.text
+    if "delete" in obj:
+        # In a transaction this attribute would delete the object, so it becomes a comment.
+        text = b"\n".join(
+            (b"# " + attribute.text) if attribute.name == "delete" else attribute.text
+            for attribute in obj.attributes()
+        )
+    return _NOT_IN_TRANSACTIONS.sub(b"?", masked(text))

@@ -22,11 +22,16 @@ _BATCH_BYTES = 1 << 20
 
 
 class Watcher(Protocol):
-    def stage(self, description: str, total_bytes: int | None = None) -> None: ...
+    """Shows the progress of a load, on a terminal or in the log."""
 
-    def advance(self, count: int) -> None: ...
+    def stage(self, description: str, total_bytes: int | None = None) -> None:
+        """Begin the next stage of the work."""
 
-    def note(self, message: str) -> None: ...
+    def advance(self, count: int) -> None:
+        """Report that `count` more bytes have been read."""
+
+    def note(self, message: str) -> None:
+        """Tell the operator of something, such as an object that was set aside."""
 
 
 def stage_files(
@@ -37,8 +42,11 @@ def stage_files(
     files: Sequence[tuple[Unpacked, Integrity]],
     watcher: Watcher,
 ) -> tuple[StagedSource, Tally, int]:
-    """Each file comes with the most that its objects can claim. Also returns how many lost to a
-    later one with the same key."""
+    """Read files into a new staged table. Each comes with the highest integrity that it can claim.
+
+    Return the table, the tally of what was read, and how many objects were superseded by a later
+    one with the same key.
+    """
 
     def watched(file: Unpacked) -> Iterator[bytes]:
         for chunk in file.chunks():
@@ -54,17 +62,20 @@ def stage_files(
     )
     watcher.stage(f"{source.name}: loading", sum(file.size for file, _ in files))
     for file, at_most in files:
-        read, set_aside = loader.tally.read, loader.tally.set_aside
+        read_before, set_aside_before = loader.tally.read, loader.tally.set_aside
         staged.copy(loader.rows(watched(file), file.size, at_most, partial(note, file)))
-        if (bad := loader.tally.set_aside - set_aside) and loader.tally.read == read:
+        unusable = loader.tally.set_aside - set_aside_before
+        if unusable and loader.tally.read == read_before:
             raise IrrmirrorError(
-                f"none of the {bad} objects for {source.name} is usable in {file.name}"
+                f"none of the {unusable} objects for {source.name} is usable in {file.name}"
             )
     watcher.stage(f"{source.name}: indexing")
     return staged, loader.tally, staged.drop_superseded()
 
 
 class _Loader:
+    """Turns files into rows, and numbers and counts their objects across all the files."""
+
     def __init__(self, target: Target) -> None:
         self.tally = Tally()
         self._target = target
@@ -77,6 +88,7 @@ class _Loader:
         at_most: Integrity,
         on_set_aside: Callable[[int, str], None],
     ) -> Iterator[bytes]:
+        """Yield the rows of one file for COPY, a batch at a time."""
         target = replace(self._target, at_most=at_most)
         batches = self._batches(paragraphs(chunks))
         workers = min(os.cpu_count() or 1, _MOST_WORKERS)
@@ -90,9 +102,9 @@ class _Loader:
                 on_set_aside(line, reason)
             yield data
 
-    def _batches(self, found: Iterable[Paragraph]) -> Iterator[Batch]:
+    def _batches(self, file_paragraphs: Iterable[Paragraph]) -> Iterator[Batch]:
         batch, size = Batch(self._ordinal, []), 0
-        for line, text in found:
+        for line, text in file_paragraphs:
             batch.paragraphs.append((line, text))
             self._ordinal += 1
             size += 64 + len(text or b"")
