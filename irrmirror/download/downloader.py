@@ -27,18 +27,24 @@ _PORTS = {"https": 443, "http": 80, "ftp": 21}
 
 
 class Download(NamedTuple):
+    """A file that is arriving: its body in chunks, and what the server says of its version."""
+
     chunks: Iterator[bytes]
     validators: Validators
     modified: float | None
 
 
 class Saved(NamedTuple):
+    """What we know of a file that has been downloaded whole."""
+
     digest: str  # SHA-256
     validators: Validators
     modified: float | None
 
 
 class _Target(NamedTuple):
+    """A URL, and the routes by which its host can be reached."""
+
     url: SplitResult
     routes: list[Route]  # one that fails goes to the back
 
@@ -57,10 +63,13 @@ class Downloader(ExitStack):
         self.callback(self._http.close)
 
     def read(self, location: str, limit: int) -> bytes:
-        self.save(location, data := BytesIO(), limit)
+        """Download a file of at most `limit` bytes into memory."""
+        data = BytesIO()
+        self.save(location, data, limit)
         return data.getvalue()
 
     def save(self, location: str, into: IO[bytes], limit: int = MAX_DOWNLOAD_BYTES) -> Saved:
+        """Download a file, and write it to `into`."""
         saved = self.save_if_changed(location, into, {}, limit)
         assert saved
         return saved
@@ -68,7 +77,10 @@ class Downloader(ExitStack):
     def save_if_changed(
         self, location: str, into: IO[bytes], since: Validators, limit: int = MAX_DOWNLOAD_BYTES
     ) -> Saved | None:
-        """Write a file into another. Unlike those of `open`, its errors name the address."""
+        """Download a file to `into`, or return None if it is still the version in `since`.
+
+        Unlike the errors of `open`, its errors name the location.
+        """
         digest, size = hashlib.sha256(), 0
         try:
             with self.open(location, limit, since) as download:
@@ -87,7 +99,10 @@ class Downloader(ExitStack):
     def open(
         self, location: str, limit: int, since: Validators | None = None, is_large: bool = False
     ) -> Iterator[Download | None]:
-        """Yield a download, or None if nothing has changed. One that `is_large` earns overtime."""
+        """Yield a download, or None if the file is still the version in `since`.
+
+        One that `is_large` gets extra time for as long as it keeps arriving fast enough.
+        """
         with ExitStack() as cleanup:
             if self._progress:
                 cleanup.callback(self._progress.clear)
@@ -109,6 +124,7 @@ class Downloader(ExitStack):
     def _locate(
         self, location: str, since: Validators
     ) -> tuple[_Target | None, Response | Unchanged]:
+        """Follow redirects, and return the last target and its response. A path has no target."""
         if "://" not in location:
             return None, open_path(Path(location), since)
         url = first = _parsed(location)
@@ -121,6 +137,7 @@ class Downloader(ExitStack):
         raise DownloadError(f"it redirects more than {MOST_REDIRECTS} times")
 
     def _redirected(self, url: SplitResult, location: str) -> SplitResult:
+        """Return the URL that a redirect leads to, or raise if we must not follow it."""
         try:
             new = _parsed(urljoin(url.geturl(), location))
         except (DownloadError, ValueError):
@@ -132,6 +149,10 @@ class Downloader(ExitStack):
         return new
 
     def _routes_to(self, url: SplitResult, first: SplitResult) -> list[Route]:
+        """Return the routes to a URL's host. `first` is the URL that the download began with.
+
+        The addresses of a host that the operator has not given may be restricted.
+        """
         rules = self._rules
         is_given = origin_of(url) == origin_of(first) and not rules.is_from_a_stranger
         if (origin_of(url), is_given) not in self._routes:
@@ -147,14 +168,15 @@ class Downloader(ExitStack):
         self, target: _Target, since: Validators, resumption: Resumption | None
     ) -> Response | Redirection | Unchanged:
         """Ask by one route after another, until one answers."""
-        (url, routes), pace, silence = target, self._pace, self._rules.silence_seconds
+        url, routes = target
+        pace, silence = self._pace, self._rules.silence_seconds
         for others_left in reversed(range(len(routes))):
             # A host that stalls must leave time for its other addresses.
             grace = min(silence / 3, pace.seconds_left / 2) if others_left else silence
             pace.start(grace)
             try:
                 pace.check()
-                with self._blaming_the_pace():
+                with self._checking_pace():
                     if url.scheme == "ftp" and not routes[0].proxy:
                         return ftp.request(url, routes[0].address, since, resumption, pace, grace)
                     return self._http.request(url, routes[0], since, resumption)
@@ -172,6 +194,7 @@ class Downloader(ExitStack):
         cleanup: ExitStack,
         is_large: bool,
     ) -> Iterator[bytes]:
+        """Yield the body in chunks. If it breaks off after some progress, ask for the rest."""
         response, received = first, 0
         for attempts_left in reversed(range(MOST_RESUMPTIONS + 1)):
             began_at = received
@@ -192,12 +215,14 @@ class Downloader(ExitStack):
                 rest = self._request(target, {}, Resumption(received, first.version))
                 if not isinstance(rest, Response):
                     raise DownloadError(f"{error}, after {received:,} bytes") from None
-                cleanup.callback((response := rest).close)
+                response = rest
+                cleanup.callback(response.close)
 
     def _paced(self, response: Response, is_large: bool) -> Iterator[bytes]:
+        """Yield the chunks of one response, and raise if they come too slowly."""
         self._pace.start(self._rules.silence_seconds)
         while True:
-            with self._blaming_the_pace():
+            with self._checking_pace():
                 chunk = response.read()
                 self._pace.count(len(chunk), is_large)
             if not chunk:
@@ -205,7 +230,8 @@ class Downloader(ExitStack):
             yield chunk
 
     @contextmanager
-    def _blaming_the_pace(self) -> Iterator[None]:
+    def _checking_pace(self) -> Iterator[None]:
+        """Raise the pace's own error if time has run out, since that is then the real cause."""
         try:
             yield
         except TransferError:
@@ -215,12 +241,14 @@ class Downloader(ExitStack):
 
 
 def origin_of(url: SplitResult) -> tuple[str, str | None, int]:
+    """Return a URL's scheme, host and port."""
     return url.scheme, url.hostname, url.port or _PORTS[url.scheme]
 
 
 def _parsed(location: str) -> SplitResult:
     try:
-        if (url := urlsplit(location)).scheme in _PORTS and url.hostname and url.port != 0:
+        url = urlsplit(location)
+        if url.scheme in _PORTS and url.hostname and url.port != 0:
             return url
     except ValueError:
         pass
@@ -228,20 +256,25 @@ def _parsed(location: str) -> SplitResult:
 
 
 def _routes(url: SplitResult, objection: addresses.Objection) -> list[Route]:
+    """Return a route for each address of the host, or of the proxy if one is to be used.
+
+    Even with a proxy, the host's addresses are checked if its name can be resolved here.
+    """
     proxy = None if is_on_this_machine(url.geturl()) else addresses.proxy_for(url)
     try:
-        found = addresses.addresses_of(str(url.hostname), objection)
+        reachable = addresses.addresses_of(str(url.hostname), objection)
     except UnresolvedError:
         if not proxy:
             raise
     if proxy:
-        found = addresses.addresses_of(str(proxy.hostname), addresses.anywhere)
-    return [Route(str(address), proxy) for address in found]
+        reachable = addresses.addresses_of(str(proxy.hostname), addresses.anywhere)
+    return [Route(str(address), proxy) for address in reachable]
 
 
 def _at_most(limit: int, chunks: Iterator[bytes], error: DownloadError) -> Iterator[bytes]:
     for chunk in chunks:
-        if (limit := limit - len(chunk)) < 0:
+        limit -= len(chunk)
+        if limit < 0:
             raise error
         yield chunk
 

@@ -24,7 +24,8 @@ def request(
     pace: Pace,
     timeout: float,
 ) -> Response | Unchanged:
-    with ExitStack() as cleanup, _translating():
+    """Log in at `address` and begin to fetch a file, unless it is still the version in `since`."""
+    with ExitStack() as cleanup, _translating_errors():
         session = ftplib.FTP(timeout=timeout, encoding="latin-1")
         cleanup.callback(session.close)
         session.connect(address, url.port or 21)
@@ -42,11 +43,12 @@ def request(
         offset = resumption.offset if resumption else 0
         data = cleanup.enter_context(session.transfercmd(f"RETR {path}", offset or None))
         pace.watch(session.sock, data)
-        data.settimeout(None)  # the pace sees to silence
+        data.settimeout(None)  # `pace` ends a transfer that is silent
 
         def read() -> bytes:
-            with _translating():
-                if not (chunk := data.recv(_CHUNK_BYTES)):
+            with _translating_errors():
+                chunk = data.recv(_CHUNK_BYTES)
+                if not chunk:
                     data.close()
                     session.voidresp()
             return chunk
@@ -58,7 +60,7 @@ def request(
 
 
 def _size_and_date(session: ftplib.FTP, path: str) -> tuple[int | None, float | None]:
-    """RFC 3659, which old servers lack."""
+    """Return a file's size and time of modification (RFC 3659). An old server gives neither."""
     size = modified = None
     with suppress(ftplib.error_perm, ValueError):
         size = session.size(path)
@@ -68,7 +70,8 @@ def _size_and_date(session: ftplib.FTP, path: str) -> tuple[int | None, float | 
 
 
 @contextmanager
-def _translating() -> Iterator[None]:
+def _translating_errors() -> Iterator[None]:
+    """Turn the errors of ftplib and of sockets into ours."""
     try:
         yield
     except (ftplib.Error, ValueError) as error:

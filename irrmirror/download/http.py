@@ -26,7 +26,7 @@ from irrmirror.errors import printable
 _CHUNK_BYTES = 256 << 10
 _CONNECT_SECONDS = 10
 _CONDITIONS = {"If-Modified-Since": "Last-Modified", "If-None-Match": "ETag"}
-_AS_THEY_ARE = "!#$%&'()*+,/:;=?@[]~"
+_NOT_QUOTED = "!#$%&'()*+,/:;=?@[]~"
 
 
 class Route(NamedTuple):
@@ -37,6 +37,8 @@ class Route(NamedTuple):
 
 
 class Client:
+    """Makes GET requests, and keeps the last connection open for the next one."""
+
     def __init__(self, rules: Rules, pace: Pace, warnings: list[str]) -> None:
         self._rules, self._pace, self._warnings = rules, pace, warnings
         self._verifies = True
@@ -50,29 +52,31 @@ class Client:
     def request(
         self, url: SplitResult, route: Route, since: Validators, resumption: Resumption | None
     ) -> Response | Redirection | Unchanged:
+        """Ask for a URL by one route. Raise for a status that we cannot use."""
         destination = url.scheme, url.netloc, route
-        with _translating():
+        with _translating_errors():
             connection, answer = self._exchange(url, route, self._headers(url, since, resumption))
 
         def finish() -> None:
-            """A connection can be used again once the body has been read to its end."""
+            """Keep the connection if the body has been read to its end, or else close it."""
             if answer.isclosed() and answer.length_remaining in (0, None) and connection.sock:
                 self._idle = destination, connection
             else:
                 connection.close()
 
         def read() -> bytes:
-            with _translating():
+            with _translating_errors():
                 return answer.read1(_CHUNK_BYTES, decode_content=False)
 
-        if answer.status == (206 if resumption else 200) and _starts_right(answer, resumption):
-            return _described(answer, Response(read, finish, answer.length_remaining))
+        wanted_status = 206 if resumption else 200
+        if answer.status == wanted_status and _starts_at_wanted_offset(answer, resumption):
+            return _with_header_facts(answer, Response(read, finish, answer.length_remaining))
         connection.close()
         if answer.status == 304 and since:
             return Unchanged()
         if location := answer.get_redirect_location():
             return Redirection(location)
-        raise _refusal(answer, resumption)
+        raise _status_error(answer, resumption)
 
     def _headers(
         self, url: SplitResult, since: Validators, resumption: Resumption | None
@@ -92,7 +96,8 @@ class Client:
     def _exchange(
         self, url: SplitResult, route: Route, headers: dict[str, str]
     ) -> tuple[HTTPConnection, HTTPResponse]:
-        target = quote((url.path or "/") + (f"?{url.query}" if url.query else ""), _AS_THEY_ARE)
+        """Send a request, on the idle connection if that leads to the same place."""
+        target = quote((url.path or "/") + (f"?{url.query}" if url.query else ""), _NOT_QUOTED)
         if route.proxy and url.scheme != "https":
             target = f"{url.scheme}://{headers['Host']}{target}"
             headers = headers | make_headers(proxy_basic_auth=_credentials(route.proxy))
@@ -119,7 +124,8 @@ class Client:
     def _connect(self, url: SplitResult, route: Route) -> HTTPConnection:
         timeout = max(0.01, min(_CONNECT_SECONDS, self._pace.seconds_left / 2))
         port = url.port or (443 if url.scheme == "https" else 80)
-        host, first_port = route.address, (route.proxy.port or 80) if route.proxy else port
+        host = route.address
+        first_port = (route.proxy.port or 80) if route.proxy else port
         connection = HTTPConnection(host, first_port, timeout=timeout)
         if url.scheme == "https":
             connection = HTTPSConnection(
@@ -127,7 +133,7 @@ class Client:
                 first_port,
                 timeout=timeout,
                 server_hostname=url.hostname,
-                ssl_context=_context(self._rules.tls_ca, self._verifies, _system_trust()),
+                ssl_context=_tls_context(self._rules.tls_ca, self._verifies, _system_trust()),
             )
             if route.proxy:
                 login = make_headers(proxy_basic_auth=_credentials(route.proxy))
@@ -153,8 +159,11 @@ def _system_trust() -> tuple[str | None, ...]:
 
 
 @lru_cache(maxsize=8)
-def _context(tls_ca: Path | None, verifies: bool, _system: object) -> ssl.SSLContext:
-    """Remembered, because reading the system's authorities takes longer than a request."""
+def _tls_context(tls_ca: Path | None, verifies: bool, _system: object) -> ssl.SSLContext:
+    """Return a TLS context. It is cached, because loading the system's authorities is slow.
+
+    That takes longer than a request. `_system` is only there as a part of the cache's key.
+    """
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     if not verifies:
         context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
@@ -169,17 +178,18 @@ def _credentials(url: SplitResult) -> str | None:
     return unquote(f"{url.username}:{url.password or ''}") if url.username else None
 
 
-def _starts_right(answer: HTTPResponse, resumption: Resumption | None) -> bool:
+def _starts_at_wanted_offset(answer: HTTPResponse, resumption: Resumption | None) -> bool:
     stated = answer.headers.get("Content-Range", "")
     return resumption is None or stated.startswith(f"bytes {resumption.offset}-")
 
 
-def _described(answer: HTTPResponse, response: Response) -> Response:
-    headers = {
-        name: value
-        for name in ("Last-Modified", "ETag", "Date", "Content-Encoding")
-        if re.fullmatch(r"[ -~]{1,200}", value := answer.headers.get(name, ""))
-    }
+def _with_header_facts(answer: HTTPResponse, response: Response) -> Response:
+    """Fill in a response's date, validators, encoding and version from the HTTP headers."""
+    headers = {}
+    for name in ("Last-Modified", "ETag", "Date", "Content-Encoding"):
+        value = answer.headers.get(name, "")
+        if re.fullmatch(r"[ -~]{1,200}", value):  # short, printable ASCII
+            headers[name] = value
     modified, tag = headers.get("Last-Modified"), headers.get("ETag", "W/")
     with suppress(ValueError, OverflowError):
         response.modified = parsedate_to_datetime(modified or "").timestamp()
@@ -191,21 +201,25 @@ def _described(answer: HTTPResponse, response: Response) -> Response:
         }
     response.is_gzip = headers.get("Content-Encoding", "").lower() == "gzip"
     if not response.is_gzip:  # what is compressed on the fly need not come out the same twice
-        response.version = tag if not tag.startswith("W/") else modified if is_settled else None
+        if not tag.startswith("W/"):  # a weak ETag, or none, is no basis for resuming
+            response.version = tag
+        elif is_settled:
+            response.version = modified
     return response
 
 
-def _refusal(answer: HTTPResponse, resumption: Resumption | None) -> DownloadError:
+def _status_error(answer: HTTPResponse, resumption: Resumption | None) -> DownloadError:
     if resumption and answer.status in (200, 206, 416):
         return DownloadError(f"it is cut off after {resumption.offset:,} bytes, and cannot resume")
     error = DownloadError(f"it gives HTTP status {answer.status}")
-    if re.fullmatch(r"[0-9]{1,9}", pause := answer.headers.get("Retry-After", "")):
+    pause = answer.headers.get("Retry-After", "")
+    if re.fullmatch(r"[0-9]{1,9}", pause):
         error.retry_after = int(pause)
     return error
 
 
 @contextmanager
-def _translating() -> Iterator[None]:
+def _translating_errors() -> Iterator[None]:
     try:
         yield
     except (OSError, ValueError, HTTPError, http.client.HTTPException) as error:
@@ -214,7 +228,10 @@ def _translating() -> Iterator[None]:
 
 def _in_words(error: BaseException) -> str:
     """Name the first cause. urllib3 wraps it in layers whose texts are Python's own notation."""
-    while isinstance(error, HTTPError) and (cause := error.__cause__ or error.__context__):
+    while isinstance(error, HTTPError):
+        cause = error.__cause__ or error.__context__
+        if not cause:
+            break
         error = cause
     if isinstance(error, socket.timeout):
         return "it is silent, or arriving too slowly"

@@ -7,7 +7,7 @@ from contextlib import suppress
 
 from irrmirror.download.rules import DownloadError, Rules, TransferError
 
-_LOOK_SECONDS = 0.1
+_CHECK_SECONDS = 0.1
 
 
 class Pace:
@@ -29,19 +29,20 @@ class Pace:
         self._stopping.set()
 
     def start(self, grace: float) -> None:
-        """Begin a new stretch, in which nothing has to arrive for `grace` seconds."""
+        """Begin to time a request or a body. Nothing has to arrive for `grace` seconds."""
         self._received, self._began, self._grace = 0, time.monotonic(), grace
 
     def watch(self, *sockets: socket.socket) -> None:
+        """Name the sockets to shut down when time is up, in place of the earlier ones."""
         self._sockets = list(sockets)
 
     def count(self, size: int, earns_overtime: bool) -> None:
+        """Note that `size` bytes have arrived. With `earns_overtime`, they extend the deadline."""
         self._received += size
         # A fast start must not pay for a long silence later.
-        ahead = (
-            self._began + self._received / self._rules.slowest_bytes_per_second - time.monotonic()
-        )
-        self._began -= max(0, ahead)
+        earned_seconds = self._received / self._rules.slowest_bytes_per_second
+        seconds_ahead = self._began + earned_seconds - time.monotonic()
+        self._began -= max(0, seconds_ahead)
         if earns_overtime:
             earned = self._overtime + size / self._rules.slowest_bytes_per_second
             self._overtime = min(earned, self._rules.overtime_seconds)
@@ -60,10 +61,11 @@ class Pace:
             raise TransferError("it is silent, or arriving too slowly")
 
     def _watch(self) -> None:
-        while not self._stopping.wait(_LOOK_SECONDS):
+        while not self._stopping.wait(_CHECK_SECONDS):
             try:
                 self.check()
             except DownloadError:
                 for connection in self._sockets:
-                    with suppress(OSError):  # not TLS's own method, which the reader would trip on
+                    # The plain socket's method: that of a TLS socket would break the reader.
+                    with suppress(OSError):
                         socket.socket.shutdown(connection, socket.SHUT_RDWR)

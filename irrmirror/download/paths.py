@@ -11,6 +11,7 @@ _CHUNK_BYTES = 1 << 20
 
 
 def open_path(path: Path, since: Validators) -> Response | Unchanged:
+    """Open a local file as a response, unless it is still the version in `since`."""
     try:
         file = path.open("rb")
     except OSError as error:

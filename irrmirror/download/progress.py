@@ -1,4 +1,4 @@
-"""Downloads that are under way. They are files, because any process may make them or ask."""
+"""Reports of the downloads under way. They are files, so any process can write or read them."""
 
 import json
 import os
@@ -17,14 +17,16 @@ _REPORT_SECONDS = 1  # so a short download costs nothing
 
 
 class Transfer(NamedTuple):
+    """How far one download has come."""
+
     source: str
     location: str
     received: int
     size: int | None
 
     def __str__(self) -> str:
-        of = f" of {self.size / 2**20:,.1f}" if self.size else ""
-        return f"fetching {self.location}: {self.received / 2**20:,.1f}{of} MiB"
+        total = f" of {self.size / 2**20:,.1f}" if self.size else ""
+        return f"fetching {self.location}: {self.received / 2**20:,.1f}{total} MiB"
 
 
 class Progress:
@@ -36,6 +38,7 @@ class Progress:
         self._reported_at: float | None = None
 
     def report(self, location: str, received: int, size: int | None) -> None:
+        """Write down how far a download has come, at most once a second."""
         now = time.monotonic()
         if self._reported_at is None:
             self._reported_at = now
@@ -47,12 +50,14 @@ class Progress:
                 draft.replace(self._path)
 
     def clear(self) -> None:
+        """Remove the report, because the download has ended."""
         self._reported_at = None
         with suppress(OSError):
             self._path.unlink()
 
 
 def under_way(state_dir: Path) -> list[Transfer]:
+    """Return the downloads of all running processes, and delete the reports of dead ones."""
     transfers = []
     for path in sorted((state_dir / "downloads").glob("[0-9]*-*")):
         with suppress(OSError, TypeError, ValueError):

@@ -9,12 +9,16 @@ Validators = dict[str, str]
 
 
 class Resumption(NamedTuple):
+    """A request for the rest of a file from `offset`, provided that it is still this version."""
+
     offset: int
     version: str
 
 
 @dataclass
 class Response:
+    """A file whose body is ready to be read."""
+
     read: Callable[[], bytes]  # some more of the body, or nothing at its end
     close: Callable[[], None]
     length: int | None = None  # of what `read` will give
@@ -25,6 +29,8 @@ class Response:
 
 
 class Redirection(NamedTuple):
+    """The server says that the file is at another location."""
+
     location: str
 
 

@@ -24,7 +24,7 @@ class TransferError(DownloadError):
 
 @dataclass(frozen=True)
 class Rules:
-    """The defaults suit an address that the operator has given."""
+    """The limits on one downloader. The defaults suit a URL that the operator has given."""
 
     silence_seconds: float = 120
     slowest_bytes_per_second: int = 4 << 10  # on average, after a silence's worth of grace
