@@ -27,6 +27,8 @@ _CLASSES = re.compile(rb"^# one of the files for: ([a-z0-9 -]+)\r?$", re.MULTILI
 
 @dataclass(frozen=True, slots=True)
 class CheckedSet:
+    """A snapshot's files, unpacked and checked, and ready to be loaded."""
+
     source: Source
     label: Label
     files: list[tuple[Unpacked, Integrity]]  # each with the most that its objects can claim
@@ -35,10 +37,17 @@ class CheckedSet:
 
 
 def check_set(
-    found: SnapshotSet, source: Source, keys: Sequence[Certificate], scratch: Path, unsigned: bool
+    snapshot_set: SnapshotSet,
+    source: Source,
+    keys: Sequence[Certificate],
+    scratch: Path,
+    unsigned: bool,
 ) -> CheckedSet:
-    """`keys` are the repository's own."""
-    paths = [found.label, *found.data]
+    """Unpack a snapshot's files, and raise unless they are whole, genuine and belong together.
+
+    `keys` are the repository's own. With `unsigned`, a signature may be missing.
+    """
+    paths = [snapshot_set.label, *snapshot_set.data]
     label_file, *files = (unpack(path, scratch) for path in paths)
     label = _label(label_file, source.name)
     for file in files:
@@ -46,7 +55,7 @@ def check_set(
             raise SnapshotError(f"{file.original} is cut off: it does not end with '# eof'")
     signers = [_signer(file, source, keys, label, unsigned) for file in (label_file, *files)]
     for file in files:
-        _check_header(file, label, found)
+        _check_header(file, label, snapshot_set)
     at_most = label.integrity if source.is_replicated else Integrity.LEGACY
     return CheckedSet(
         source,
@@ -72,7 +81,10 @@ def _label(file: Unpacked, source: str) -> Label:
 def _signer(
     file: Unpacked, source: Source, keys: Sequence[Certificate], label: Label, unsigned: bool
 ) -> str | None:
-    """The fingerprint of the key that signed `file`. Only a missing signature can be waived."""
+    """Return the fingerprint of the key that signed `file`, or None if it needs no signature.
+
+    `unsigned` excuses a missing signature, but never a bad one.
+    """
     signatures = signatures_of(file.original)
     if not source.is_replicated or (unsigned and not signatures):
         return None
@@ -94,17 +106,24 @@ def _signer(
         if isinstance(result, Verified):
             return result.certificate.fingerprint
         refusals.append(result)
-    hint = "; were its line ends converted after signing?" * (b"\r\n" in file.head(4096))
+    hint = "; were its line ends converted after signing?" if b"\r\n" in file.head(4096) else ""
     raise SnapshotError(f"{file.original} has a bad signature: {refusals[0].reason}{hint}")
 
 
 def header(label: Label, classes: Collection[str] = ()) -> bytes:
+    """Return the comments that begin each file of objects in our snapshots.
+
+    In a snapshot with one file for each class, `classes` lists them all.
+    """
     together = f"# one of the files for: {' '.join(classes)}\n" if classes else ""
     return f"# snapshot of {label.source} at sequence {label.sequence}\n{together}\n".encode()
 
 
-def _check_header(file: Unpacked, label: Label, found: SnapshotSet) -> None:
-    """Files are signed one by one, so only what they say of themselves ties them together."""
+def _check_header(file: Unpacked, label: Label, snapshot_set: SnapshotSet) -> None:
+    """Raise if a file's header names another snapshot, or a file that is missing.
+
+    Files are signed one by one, so only what they say of themselves ties them together.
+    """
     head = file.head(1024)
     stated = _HEADER.search(head)
     if stated and (stated[1], int(stated[2])) != (label.source.encode(), label.sequence):
@@ -113,5 +132,5 @@ def _check_header(file: Unpacked, label: Label, found: SnapshotSet) -> None:
         )
     if classes := _CLASSES.search(head):
         for name in classes[1].decode().split():
-            if found.parts.get(f"{name}.db") not in found.data:
+            if snapshot_set.parts.get(f"{name}.db") not in snapshot_set.data:
                 raise SnapshotError(f"{label.source}.{name}.db is missing from the snapshot")

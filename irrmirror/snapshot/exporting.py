@@ -31,6 +31,8 @@ from irrmirror.wire.writers import label_text
 
 @dataclass(frozen=True, slots=True)
 class Export:
+    """Writes snapshots into one folder, with the options that the operator has chosen."""
+
     database: Database
     signer: Signer | None
     folder: Path
@@ -39,7 +41,10 @@ class Export:
     with_secrets: bool = False  # password hashes and private objects, for handing a source over
 
     def run(self, source: Source, at: int | None) -> tuple[Label, int]:
-        """Returns the label, and the number of objects."""
+        """Write a source's snapshot, and return its label and the number of objects.
+
+        `at` is the sequence number, or None for the newest.
+        """
         if source.settings.keep_classes is not None and not source.settings.is_ordinary:
             raise SnapshotError(f"we keep only some classes of {source.name}, which is no snapshot")
         self.folder.mkdir(mode=0o700 if self.with_secrets else 0o777, parents=True, exist_ok=True)
@@ -51,7 +56,7 @@ class Export:
                 serial = changes.serial_at(connection, state, label.sequence)
             (scratch / f"{source.name}.transaction-label").write_bytes(label_text(label))
             for path in list(scratch.iterdir()):
-                self._finish(path)
+                self._sign_and_compress(path)
             (scratch / f"{source.name}.CURRENTSERIAL").write_text(f"{serial}\n")
             self._publish(source.name, scratch)
         return label, count
@@ -64,13 +69,14 @@ class Export:
         label: Label,
         scratch: Path,
     ) -> int:
+        """Write X.db, and a file for each class if that is wanted. Return the number of objects."""
         withheld = () if self.with_secrets else source.settings.private_classes
-        secret = private.everything(connection, state.id) if self.with_secrets else {}
+        private_objects = private.everything(connection, state.id) if self.with_secrets else {}
         classes = {
             *versions.classes_of(connection, state.id),
-            *(each.class_name for each in secret),
+            *(object_id.class_name for object_id in private_objects),
         }
-        split = sorted(classes.difference(withheld)) if self.per_class else []
+        split_classes = sorted(classes.difference(withheld)) if self.per_class else []
         is_for_todays_mirrors = source.settings.is_ordinary and not source.settings.gateway
         public = as_served if is_for_todays_mirrors else _as_signed
         count = 0
@@ -81,11 +87,14 @@ class Export:
                 file.write(header(label, together))
                 return file
 
-            whole, parts = begin("db", []), {name: begin(f"{name}.db", split) for name in split}
+            whole = begin("db", [])
+            parts = {name: begin(f"{name}.db", split_classes) for name in split_classes}
+            # The parts are only ever imported together, so the first one has the summary for all.
+            files_with_summary = [whole, *islice(parts.values(), 1)]
             for paragraph in summary.written(connection, source, state, label.sequence):
-                for file in (whole, *islice(parts.values(), 1)):  # the parts go together
+                for file in files_with_summary:
                     file.write(paragraph)
-            for class_name, text in _texts(connection, state, label, secret):
+            for class_name, text in _texts(connection, state, label, private_objects):
                 if class_name not in withheld:
                     count += 1
                     text = (text if self.with_secrets else public(text)) + b"\n"
@@ -96,8 +105,11 @@ class Export:
                 file.write(b"# eof\n")
         return count
 
-    def _finish(self, path: Path) -> None:
-        """The signature is over the plain text, as §7.5 has it verified after unpacking."""
+    def _sign_and_compress(self, path: Path) -> None:
+        """Sign a file if we have a key, and gzip a file of objects if that is wanted.
+
+        The signature is over the plain text, as §7.5 has it verified after unpacking.
+        """
         signature = self.signer.sign(path) if self.signer else None
         if self.gzipped and path.suffix == ".db":
             plain, path = path, path.with_name(f"{path.name}.gz")
@@ -108,7 +120,10 @@ class Export:
             path.with_name(f"{path.name.removesuffix('.gz')}.sig").write_bytes(signature)
 
     def _publish(self, name: str, scratch: Path) -> None:
-        """Label and serial go last, so that neither is ever newer than the objects beside it."""
+        """Move the new files into the folder, and delete the files of the snapshot before.
+
+        Label and serial go last, so that neither is ever newer than the objects beside it.
+        """
         new = sorted(scratch.iterdir(), key=lambda path: ".db" not in path.name)
         for path in new:
             with path.open("rb") as file:
@@ -127,13 +142,17 @@ def _as_signed(text: bytes) -> bytes:
 
 
 def _label(connection: Connection, source: Source, state: SourceState, at: int | None) -> Label:
+    """Return the label for a snapshot at `at`, or raise if we do not know that state."""
     sequence = state.sequence if at is None else at
     if not state.started:
         raise SnapshotError(f"{source.name} is empty")
     snapshots.require_known(connection, state, sequence)
     if sequence == state.sequence and source.settings.authoritative:
         return Label(source.name, sequence, datetime.now(UTC))
-    imported = {each.sequence: each.timestamp for each in snapshots.of_source(connection, state.id)}
+    imported = {
+        snapshot.sequence: snapshot.timestamp
+        for snapshot in snapshots.of_source(connection, state.id)
+    }
     moment = log.timestamp(connection, state.id, sequence) or imported.get(sequence)
     if moment is None:
         raise SnapshotError(f"{source.name} was empty at {sequence}")
@@ -143,16 +162,22 @@ def _label(connection: Connection, source: Source, state: SourceState, at: int |
 
 
 def _texts(
-    connection: Connection, state: SourceState, label: Label, secret: dict[ObjectId, bytes | None]
+    connection: Connection,
+    state: SourceState,
+    label: Label,
+    private_objects: dict[ObjectId, bytes | None],
 ) -> Iterator[tuple[str, bytes]]:
+    """Yield each object's class and text. A private object takes the place of the logged one."""
     for class_name, key, integrity, standing, text in versions.everything(
         connection, state.id, label.sequence
     ):
-        if not secret or (class_name, key) not in secret:
+        if not private_objects or (class_name, key) not in private_objects:
             if integrity != label.integrity:
                 text = with_integrity(text, integrity, standing == Standing.PROTECTED)
             yield class_name, text
-    yield from ((each.class_name, text) for each, text in secret.items() if text)
+    for object_id, private_text in private_objects.items():
+        if private_text:
+            yield object_id.class_name, private_text
 
 
 def with_integrity(text: bytes, integrity: str, is_protected: bool) -> bytes:
@@ -163,8 +188,8 @@ def with_integrity(text: bytes, integrity: str, is_protected: bool) -> bytes:
         if stated == (integrity, is_protected):
             return text
         text = b"".join(
-            each.text.removesuffix(b"\n") + b"\n"
-            for each in obj.attributes()
-            if each.name != "integrity"
+            attribute.text.removesuffix(b"\n") + b"\n"
+            for attribute in obj.attributes()
+            if attribute.name != "integrity"
         )
     return text + attribute_text("integrity", f"{integrity} {PROTECTED if is_protected else ''}")

@@ -36,6 +36,8 @@ from irrmirror.wire.envelope import Label
 
 @dataclass(frozen=True, slots=True)
 class Imported:
+    """What an import has done for one source."""
+
     source: str
     sequence: int
     signed_by: str | None
@@ -46,6 +48,8 @@ class Imported:
 
 @dataclass(frozen=True, slots=True)
 class Import:
+    """Loads snapshots into the database, with the options that the operator has chosen."""
+
     database: Database
     sources: Mapping[str, Source]
     state_dir: Path
@@ -54,20 +58,24 @@ class Import:
     replace: bool = False
 
     def run(self, folder: Path) -> list[Imported]:
+        """Verify and load the snapshot of every configured source in a folder: all, or none."""
         with scratch_folder(self.state_dir) as scratch:
             return self._load(self._checked_sets(folder, scratch))
 
     def inventories(self, folder: Path, scratch: Path) -> dict[str, dict[int, Path]]:
-        """Verify and read the snapshots as for an import, only to list their objects."""
-        found = {}
-        for checked in self._checked_sets(folder, scratch, in_their_time=True):
+        """Verify and read the snapshots as for an import, but only to list their objects.
+
+        Return the file with each list, by source and sequence number.
+        """
+        paths = {}
+        for checked in self._checked_sets(folder, scratch, for_audit=True):
             source, at = checked.source, checked.label.sequence
             with self.database.writing() as connection, (scratch / source.name).open("wb") as file:
                 staged, *_ = stage_files(connection, source, 0, at, checked.files, self.watcher)
                 file.writelines(staged.inventory())
                 connection.rollback()
-            found[source.name] = {at: scratch / source.name}
-        return found
+            paths[source.name] = {at: scratch / source.name}
+        return paths
 
     def seed(
         self, name: str, dumps: Sequence[Path], at_most: Integrity, founding: bytes = b""
@@ -92,17 +100,21 @@ class Import:
             label = Label(name, 1, datetime.now(UTC).replace(microsecond=0))
             return self._load([CheckedSet(self.sources[name], label, files, None)])[0]
 
-    def _load(self, checked: list[CheckedSet]) -> list[Imported]:
+    def _load(self, checked_sets: list[CheckedSet]) -> list[Imported]:
+        """Stage all the snapshots, and then switch to them, in one database transaction."""
         with self.database.writing() as connection:
-            states = [self._lock(connection, each) for each in checked]
-            staged = [self._stage(connection, *pair) for pair in zip(checked, states, strict=True)]
+            states = [self._lock(connection, checked) for checked in checked_sets]
+            staged = [
+                self._stage(connection, checked, state)
+                for checked, state in zip(checked_sets, states, strict=True)
+            ]
             # Only now is anything touched that a running node could have to wait for.
-            for each, state, (table, _) in zip(checked, states, staged, strict=True):
+            for checked, state, (table, _) in zip(checked_sets, states, staged, strict=True):
                 if table:
-                    self._switch(connection, each, state, table)
-            for each, state, (table, _) in zip(checked, states, staged, strict=True):
-                if table and each.source.is_replicated:
-                    self._take_stock(connection, each, state)
+                    self._switch(connection, checked, state, table)
+            for checked, state, (table, _) in zip(checked_sets, states, staged, strict=True):
+                if table and checked.source.is_replicated:
+                    self._record_inventory_and_keys(connection, checked, state)
             presence.announce(connection)
         with self.database.writing() as connection:
             for state in states:
@@ -111,22 +123,25 @@ class Import:
         return [result for _, result in staged]
 
     def _checked_sets(
-        self, folder: Path, scratch: Path, in_their_time: bool = False
+        self, folder: Path, scratch: Path, for_audit: bool = False
     ) -> list[CheckedSet]:
-        """A key that is revoked vouches for no new import, but for an audit of an old one."""
+        """Find and verify the snapshots of the configured sources in a folder.
+
+        A revoked key cannot vouch for a new import. It can for the audit of an old one.
+        """
         with self.database.writing() as connection:
             trusted = {
-                name: keys.point.signers_of(1) if in_their_time else keys.point.trusted
+                name: keys.point.signers_of(1) if for_audit else keys.point.trusted
                 for name, keys in enrol(connection, self.sources).items()
             }
         checked = []
-        for name, found in sorted(find_sets(folder).items()):
+        for name, snapshot_set in sorted(find_sets(folder).items()):
             if name in self.sources:
                 if name not in trusted:
                     self.watcher.note(f"sources.{name} has no keys, so nothing is verified")
                 self.watcher.stage(f"{name}: verifying")
                 source, keys = self.sources[name], trusted.get(name, ())
-                checked.append(check_set(found, source, keys, scratch, self.unsigned))
+                checked.append(check_set(snapshot_set, source, keys, scratch, self.unsigned))
             else:
                 self.watcher.note(f"{name} is not a configured source, so its files are left alone")
         if not checked:
@@ -138,6 +153,7 @@ class Import:
         return checked
 
     def _lock(self, connection: Connection, checked: CheckedSet) -> SourceState:
+        """Lock a source and return its state. Raise if this snapshot must not replace that."""
         name, sequence = checked.source.name, checked.label.sequence
         self.watcher.stage(f"{name}: waiting for its writer")
         sources.lock(connection, sources.read(connection, name).id)
@@ -151,12 +167,14 @@ class Import:
                 f"{name} has been loaded from a dump; --replace discards that, and its history"
             )
         unverified = [
-            each for each in snapshots.of_source(connection, state.id) if not each.signed_by
+            snapshot
+            for snapshot in snapshots.of_source(connection, state.id)
+            if not snapshot.signed_by
         ]
         if (
             checked.signed_by
             and not self.replace
-            and any(each.sequence == sequence == state.sequence for each in unverified)
+            and any(snapshot.sequence == sequence == state.sequence for snapshot in unverified)
         ):
             raise SnapshotError(
                 f"{name} is at {sequence} already, from a snapshot that was not verified; "
@@ -169,20 +187,21 @@ class Import:
             )
         return state
 
-    def _is_fresh(self, state: SourceState) -> bool:
+    def _starts_afresh(self, state: SourceState) -> bool:
         return self.replace or not state.started
 
     def _stage(
         self, connection: Connection, checked: CheckedSet, state: SourceState
     ) -> tuple[StagedSource | None, Imported]:
+        """Read a snapshot into a staged table. There is none if the source is at it already."""
         source, label = checked.source, checked.label
         result = partial(Imported, source.name, label.sequence, checked.signed_by)
-        if label.sequence == state.sequence and not self._is_fresh(state):
+        if label.sequence == state.sequence and not self._starts_afresh(state):
             return None, result(state.objects)
         staged, tally, superseded = stage_files(
             connection, source, state.id, label.sequence, checked.files, self.watcher
         )
-        if self._is_fresh(state):
+        if self._starts_afresh(state):
             staged.index()
         else:
             staged.compare()
@@ -192,7 +211,8 @@ class Import:
     def _switch(
         self, connection: Connection, checked: CheckedSet, state: SourceState, staged: StagedSource
     ) -> None:
-        label, fresh = checked.label, self._is_fresh(state)
+        """Move the source to the staged snapshot, and release what was held up to there."""
+        label, fresh = checked.label, self._starts_afresh(state)
         if fresh:
             staged.become_the_source()
         if self.replace:
@@ -220,7 +240,9 @@ class Import:
         held.release(connection, state.id, label.sequence)
         unvouched.release(connection, state.id, label.sequence)
 
-    def _take_stock(self, connection: Connection, checked: CheckedSet, before: SourceState) -> None:
+    def _record_inventory_and_keys(
+        self, connection: Connection, checked: CheckedSet, before: SourceState
+    ) -> None:
         """Note what later audits start from, and what the snapshot says of the keys."""
         state = sources.read(connection, before.name)
         Inventories(self.state_dir).take(connection, state, state.sequence)

@@ -35,13 +35,14 @@ def written(
 ) -> Iterator[bytes]:
     """Yield the summary of a source at a sequence number, in paragraphs."""
     facts = _facts(connection, source, state, sequence)
-    while some := list(islice(facts, _FACTS_IN_A_PARAGRAPH)):
-        yield "".join(f"# summary: {fact}\n" for fact in some).encode() + b"\n"
+    while batch := list(islice(facts, _FACTS_IN_A_PARAGRAPH)):
+        yield "".join(f"# summary: {fact}\n" for fact in batch).encode() + b"\n"
 
 
 def _facts(
     connection: Connection, source: Source, state: SourceState, sequence: int
 ) -> Iterator[str]:
+    """Yield the lines of the summary. `read` has a case for each kind."""
     where, now = (connection, state.id, sequence), datetime.now(UTC)
     time = summaries.time_of_source(*where)
     if time is None or not source.is_replicated:
@@ -86,6 +87,7 @@ def read(files: Iterable[Unpacked], sequence: int) -> tuple[Summary, list[Carrie
 
 
 def _facts_in(file: Unpacked) -> Iterator[str]:
+    """Yield the lines of the summary from the comments before a file's first object."""
     for _, text in paragraphs(file.chunks()):
         if text is None or without_banner(text):
             return
@@ -93,6 +95,7 @@ def _facts_in(file: Unpacked) -> Iterator[str]:
 
 
 def _number(text: str, most: int) -> int:
-    if not 0 <= (number := int(text)) <= most:
+    number = int(text)
+    if not 0 <= number <= most:
         raise ValueError(text)
     return number
