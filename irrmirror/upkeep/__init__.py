@@ -1,7 +1,7 @@
 """What an operator does now and then.
 
-`audit` judges the log again and compares it with what is stored, row by row in `rows`. `digest`
-sums a source up for comparing mirrors, and `evidence` packs a fork or a failure for a third party,
-who checks it with `testimony`. `pruning` moves old history to an archive, and `backup` copies it
-all.
+`audit` judges the log again and compares it with what is stored, and `audit_rows` checks each
+stored row by itself. `digest` sums a source up for comparing mirrors. `evidence_export` packs a
+fork or a failure for a third party, who checks it with `evidence_check`. `pruning` moves old
+history to an archive, and `backup` copies all that a node has stored.
 """

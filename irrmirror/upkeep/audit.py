@@ -34,11 +34,13 @@ from irrmirror.upkeep.audit_rows import differences, row_faults
 from irrmirror.wire.envelope import Envelope, open_envelope
 
 MOST_FINDINGS = 1000  # listed; the rest are counted
-_NONE: Mapping[int, Path] = {}
+_NO_INVENTORIES: Mapping[int, Path] = {}
 
 
 @dataclass(frozen=True, slots=True)
 class Finding:
+    """One fault: the row that it is in, and what is wrong."""
+
     table: str
     sequence: int
     object_id: ObjectId | None
@@ -47,6 +49,8 @@ class Finding:
 
 @dataclass
 class Report:
+    """What the audit of one source has found, and what it had to take on trust."""
+
     source: str
     sequence: int
     transactions: int = 0
@@ -55,13 +59,15 @@ class Report:
     caveats: Counter[str] = field(default_factory=Counter)  # what was taken on trust, how often
 
     def add(self, table: str, sequence: int, object_id: ObjectId | None, problem: str) -> None:
-        if (row := (table, sequence, object_id)) not in self.findings:
+        """Count a fault and list it, unless that row is listed already or the list is full."""
+        row = table, sequence, object_id
+        if row not in self.findings:
             self.faults += 1
             if len(self.findings) < MOST_FINDINGS:
                 self.findings[row] = Finding(*row, problem)
 
     def note_earlier_rules(self, sequence: int, difference: str) -> None:
-        """A stored verdict stands, though later rules decide otherwise."""
+        """Note a verdict that today's rules would decide otherwise. It stands, and is no fault."""
         if len(self.caveats) < MOST_FINDINGS:
             self.caveats[f"transaction {sequence} was judged by earlier rules: {difference}"] = 0
         else:
@@ -69,6 +75,8 @@ class Report:
 
 
 class Audit:
+    """Audits one source, up to the sequence number `through` or else to its newest."""
+
     def __init__(
         self,
         connection: Connection,
@@ -78,64 +86,60 @@ class Audit:
     ) -> None:
         self._connection = connection
         self._configured = configured
-        self._source = source = configured[state.name]
+        self._source = configured[state.name]
         self._state = state
         self._through = state.sequence if through is None else through
         self.report = Report(state.name, self._through)
-        # Today's rules without anyone's word for it come first; then each as it has been.
-        past = rules_of_the_past(connection, state.id)
-        wanted = [rules_of(source.settings) | {"trust": []}, rules_of(source.settings), *past]
-        self._variants = [
-            replace(
-                source,
-                settings=source.settings.model_copy(update=rules),
-                trusted={
-                    name: keys for name, keys in source.trusted.items() if name in rules["trust"]
-                },
-            )
-            for at, rules in enumerate(wanted)
-            if rules not in wanted[:at]
-        ]
+        self._rule_variants = _under_all_rules(connection, self._source, state.id)
         self._compared: set[int] = set()
-        self._rules = 1  # the version that the entry before was judged by
+        self._previous_rules_version = 1  # the version that the entry before was judged by
         self._read_keys()
 
-    def run(self, kept: Mapping[int, Path], given: Mapping[int, Path] = _NONE) -> Report:
-        """An inventory is `kept` for each snapshot and the point of pruning, unless `given`."""
+    def run(self, kept: Mapping[int, Path], given: Mapping[int, Path] = _NO_INVENTORIES) -> Report:
+        """Check the rows, the snapshots and the log, and return the report.
+
+        Both arguments hold inventories by sequence number. `kept` has the node's own, for each
+        snapshot and for the point of pruning. One that is `given` takes the place of the node's.
+        """
         state, report, baselines = self._state, self.report, {**kept, **given}
         if not state.started:
             return report
-        for row, problem in row_faults(self._connection, state):
-            report.add("versions", row.sequence, row.id, problem)
-        count = versions.count_at(self._connection, state.id, state.sequence)
-        if count != state.objects:
-            report.add(
-                "sources", state.sequence, None, f"{count} objects are stored, not {state.objects}"
-            )
+        self._check_rows()
         position = state.pruned
         if state.pruned:
-            self._compare(state.pruned, baselines)
+            self._compare_with_inventory(state.pruned, baselines)
         for snapshot in snapshots.of_source(self._connection, state.id):
             if (
                 state.pruned < snapshot.sequence <= self._through
                 or snapshot.sequence == state.pruned == 0
             ):
                 self._replay(position, snapshot.follows or position)
-                self._compare(position := snapshot.sequence, baselines)
-                for row in versions.written(
-                    self._connection, state.id, (snapshot.follows or 0) + 1, position - 1
-                ):
-                    if row.sequence > state.pruned:
-                        report.add(
-                            "versions", row.sequence, row.id, "no transaction has written it"
-                        )
+                position = snapshot.sequence
+                self._compare_with_inventory(position, baselines)
+                self._check_nothing_written_between(snapshot.follows or 0, position)
         self._replay(position, self._through)
         for at in sorted(given.keys() - self._compared):
             snapshots.require_known(self._connection, state, at)
-            self._compare(at, given)
+            self._compare_with_inventory(at, given)
         return report
 
-    def _compare(self, at: int, baselines: Mapping[int, Path]) -> None:
+    def _check_rows(self) -> None:
+        """Check each stored version by itself, and the source's count of objects."""
+        state = self._state
+        for row, problem in row_faults(self._connection, state):
+            self.report.add("versions", row.sequence, row.id, problem)
+        count = versions.count_at(self._connection, state.id, state.sequence)
+        if count != state.objects:
+            problem = f"{count} objects are stored, not {state.objects}"
+            self.report.add("sources", state.sequence, None, problem)
+
+    def _check_nothing_written_between(self, after: int, before: int) -> None:
+        """Report every version in the stretch of history that a snapshot has jumped over."""
+        for row in versions.written(self._connection, self._state.id, after + 1, before - 1):
+            if row.sequence > self._state.pruned:
+                self.report.add("versions", row.sequence, row.id, "no transaction has written it")
+
+    def _compare_with_inventory(self, at: int, baselines: Mapping[int, Path]) -> None:
         self._compared.add(at)
         if self._source.settings.is_ordinary:
             self.report.caveats["its objects are unsigned, so only their checksums were tested"] = 0
@@ -147,14 +151,20 @@ class Audit:
             self.report.add("snapshots", at, None, problem)
             return
         with baselines[at].open("rb") as expected:
-            found = differences(expected, inventories.lines(self._connection, self._state.id, at))
-            listed = [each for number, each in enumerate(found) if number < MOST_FINDINGS]
-        stored = versions.as_of(self._connection, self._state, [each for each, _ in listed], at)
+            actual = inventories.lines(self._connection, self._state.id, at)
+            listed = [
+                difference
+                for number, difference in enumerate(differences(expected, actual))
+                if number < MOST_FINDINGS
+            ]
+        object_ids = [object_id for object_id, _ in listed]
+        stored = versions.as_of(self._connection, self._state, object_ids, at)
         for object_id, how in listed:
             sequence = stored[object_id].sequence if object_id in stored else at
             self.report.add("versions", sequence, object_id, f"it {how} the snapshot at {at}")
 
     def _replay(self, after: int, through: int) -> None:
+        """Check a stretch of the log, a page at a time, and report the entries that are missing."""
         while after < through:
             entries = log.entries(self._connection, self._state.id, after + 1, through)
             last = entries[-1].sequence if entries else through
@@ -165,17 +175,28 @@ class Audit:
                 self.report.add("log", after + 1, None, "it is missing")
                 after = entries[0].sequence - 1 if entries else through
                 continue
-            run = [each for at, each in enumerate(entries, after + 1) if each.sequence == at]
-            check = self._check_recorded if self._source.settings.is_ordinary else self._judge
-            after = check(run, stored)
+            consecutive = [
+                entry
+                for expected, entry in enumerate(entries, after + 1)
+                if entry.sequence == expected
+            ]
+            if self._source.settings.is_ordinary:
+                after = self._check_recorded(consecutive, stored)
+            else:
+                after = self._judge(consecutive, stored)
 
     def _check_recorded(
         self, entries: Sequence[Entry], stored: Mapping[int, Mapping[ObjectId, Row]]
     ) -> int:
-        """An ordinary registry's entries only list their changes."""
+        """Compare a registry's entries with the stored versions, and return the last one's number.
+
+        Such entries only list their changes, so there is nothing to judge.
+        """
         for entry in entries:
             self.report.transactions += 1
-            listed = {ObjectId(each["class"], each["key"]) for each in entry.details["changes"]}
+            listed = {
+                ObjectId(change["class"], change["key"]) for change in entry.details["changes"]
+            }
             for object_id in listed ^ stored[entry.sequence].keys():
                 problem = (
                     "it is missing" if object_id in listed else "no transaction has written it"
@@ -184,51 +205,66 @@ class Audit:
         return entries[-1].sequence
 
     def _judge(self, entries: Sequence[Entry], stored: Mapping[int, Mapping[ObjectId, Row]]) -> int:
-        """Returns how far it has come. After a fault, the next call starts from what is stored."""
-        at = entries[0].sequence - 1
+        """Judge entries again, and return the sequence number of the last one that was looked at.
+
+        It stops at an entry that it cannot confirm. The next call starts from what is stored.
+        """
+        writer = self._writer_at(entries[0].sequence - 1)
+        transactions = [self._read(entry) for entry in entries]
+        readable = [transaction for transaction in transactions if transaction]
+        writer.prefetch(
+            [record for transaction in readable for record in transaction.records],
+            [transaction.submission for transaction in readable if transaction.submission],
+        )
+        for entry, transaction in zip(entries, transactions, strict=True):
+            self.report.transactions += 1
+            if not (transaction and self._is_signed(transaction.envelope, writer)):
+                return entry.sequence
+            if not self._judge_entry(entry, transaction, stored[entry.sequence], writer):
+                return entry.sequence  # the next is judged by what is stored, and not by our guess
+        return entries[-1].sequence
+
+    def _writer_at(self, at: int) -> Writer:
+        """Return a writer that stands at a past sequence number, and keeps every class."""
         objects = versions.count_at(self._connection, self._state.id, 0) if at == 0 else 0
         time = summaries.time_of_source(self._connection, self._state.id, at)
         before = replace(self._state, sequence=at, objects=objects, time=time)
         whole = replace(
             self._source, settings=self._source.settings.model_copy(update={"keep_classes": None})
         )
-        writer = Writer(self._connection, whole, self._configured, None, datetime.now(UTC), before)
-        transactions = [self._read(entry) for entry in entries]
-        readable = [each for each in transactions if each]
-        writer.prefetch(
-            [record for each in readable for record in each.records],
-            [each.submission for each in readable if each.submission],
-        )
-        for entry, transaction in zip(entries, transactions, strict=True):
-            self.report.transactions += 1
-            if not (transaction and self._is_signed(transaction.envelope, writer)):
-                return entry.sequence
-            time = self._time_of(entry, transaction, writer)
-            first = len(writer.versions)
-            rows = stored[entry.sequence]
-            verdict, outcome, is_checked = self._verdict(entry, rows, transaction, writer)
-            writer.record(transaction, verdict, outcome, None, time)
-            written = {each.record.id: each for each in writer.versions[first:]}
-            is_current = entry.rules == RULES_VERSION
-            for object_id in written.keys() | rows.keys():
-                new, row = written.get(object_id), rows.get(object_id)
-                if problem := self._fault_of_row(new, row):
+        return Writer(self._connection, whole, self._configured, None, datetime.now(UTC), before)
+
+    def _judge_entry(
+        self, entry: Entry, transaction: Transaction, rows: Mapping[ObjectId, Row], writer: Writer
+    ) -> bool:
+        """Judge one transaction, and compare what it would write with the stored `rows`.
+
+        Return whether we have reached the stored verdict and integrities by ourselves.
+        """
+        time = self._time_of(entry, transaction, writer)
+        first = len(writer.versions)
+        verdict, outcome, is_checked = self._verdict(entry, rows, transaction, writer)
+        writer.record(transaction, verdict, outcome, None, time)
+        written = {version.record.id: version for version in writer.versions[first:]}
+        is_current = entry.rules == RULES_VERSION
+        for object_id in written.keys() | rows.keys():
+            new, row = written.get(object_id), rows.get(object_id)
+            if problem := self._fault_of_row(new, row):
+                self.report.add("versions", entry.sequence, object_id, problem)
+            elif new and row and (new.integrity, new.standing) != (row.integrity, row.standing):
+                if is_checked and is_current:
+                    wanted = " and ".join(filter(None, (new.integrity, new.standing)))
+                    problem = f"its integrity should be {wanted}"
                     self.report.add("versions", entry.sequence, object_id, problem)
-                elif new and row and (new.integrity, new.standing) != (row.integrity, row.standing):
-                    if is_checked and is_current:
-                        wanted = " and ".join(filter(None, (new.integrity, new.standing)))
-                        problem = f"its integrity should be {wanted}"
-                        self.report.add("versions", entry.sequence, object_id, problem)
-                    is_checked = False
-            if not is_checked:  # the next is judged by what is stored, and not by our guess
-                return entry.sequence
-        return entries[-1].sequence
+                is_checked = False
+        return is_checked
 
     def _fault_of_row(self, new: NewVersion | None, row: Row | None) -> str | None:
+        """Return how a stored row differs from the version that should be there, if it does."""
         if new is None:
             return "no transaction has written it"
         if row is None:
-            is_kept = all(each.keeps(new.record.obj.class_name) for each in self._variants)
+            is_kept = all(source.keeps(new.record.obj.class_name) for source in self._rule_variants)
             return "it is missing" if is_kept else None
         if row.text != (None if new.deleted else new.record.obj.text):
             return "it differs from what its transaction says"
@@ -240,12 +276,13 @@ class Audit:
         is_by_labels = entry.rules == RULES_VERSION and entry.outcome != Outcome.SKIPPED
         if is_by_labels and stored != writer.history.time_of(transaction.envelope.label):
             self.report.add("log", entry.sequence, None, "its time is not that of the labels")
-        if not self._rules <= entry.rules <= RULES_VERSION:
+        if not self._previous_rules_version <= entry.rules <= RULES_VERSION:
             self.report.add("log", entry.sequence, None, "the version of its rules is wrong")
-        self._rules = min(entry.rules, RULES_VERSION)
+        self._previous_rules_version = min(entry.rules, RULES_VERSION)
         return stored
 
     def _read(self, entry: Entry) -> Transaction | None:
+        """Parse an entry's text. Report a fault and return None if it is not what was logged."""
         try:
             envelope = open_envelope(entry.text)
         except RpslError as error:
@@ -263,12 +300,16 @@ class Audit:
     def _verdict(
         self, entry: Entry, rows: Mapping[ObjectId, Row], lenient: Transaction, writer: Writer
     ) -> tuple[Verdict, Outcome, bool]:
-        """The verdict that fits the stored one, and whether we have reached it by ourselves."""
+        """Return a verdict and outcome that fit the entry, and whether we reached them ourselves.
+
+        Each set of rules is tried in turn. If none fits, that is reported, and the verdict is made
+        up from what is stored. `lenient` is the transaction as read without strict syntax.
+        """
         if entry.outcome == Outcome.SKIPPED:
             self._check_skipped(entry, lenient, writer)
             return Verdict(False, entry.reason), Outcome.SKIPPED, False
         verdicts, near_fit = [], None
-        for source in self._variants:
+        for source in self._rule_variants:
             is_strict = source.settings.syntax == "strict"
             transaction = read_transaction(lenient.envelope, strict=True) if is_strict else lenient
             verdict = replace(writer.checker, source=source).verdict(transaction, writer.is_empty)
@@ -276,8 +317,7 @@ class Audit:
                 continue
             verdicts.append(verdict)
             outcome = verdict.outcome(source.settings.on_failure)
-            found = outcome, verdict.overall_integrity
-            if found != (entry.outcome, entry.integrity):
+            if (outcome, verdict.overall_integrity) != (entry.outcome, entry.integrity):
                 continue
             if _explains(verdict, rows):
                 if len(verdicts) > 1:
@@ -285,17 +325,12 @@ class Audit:
                         "verdicts rest on earlier settings, or on a trusted node"
                     ] += 1
                 return verdict, outcome, True
-            near_fit = near_fit or (verdict, outcome, True)
+            if near_fit is None:
+                near_fit = verdict, outcome, True
         if near_fit:
             return near_fit
-        if verdicts and not self._looks_into_the_unknown(lenient, writer):
-            how = "passes" if verdicts[0].passed else "fails"
-            problem = f"it is logged as {entry.outcome} and {entry.integrity}, and it {how} as "
-            problem += f"{verdicts[0].overall_integrity}: {verdicts[0].reason}"
-            if entry.rules < RULES_VERSION:
-                self.report.note_earlier_rules(entry.sequence, problem)
-            else:
-                self.report.add("log", entry.sequence, None, problem)
+        if verdicts and not self._depends_on_lost_history(lenient, writer):
+            self._report_other_verdict(entry, verdicts[0])
         else:
             self.report.caveats["transactions depend on history that we do not have"] += 1
         if entry.outcome not in (Outcome.APPLIED, Outcome.MARKED):
@@ -306,11 +341,23 @@ class Audit:
             False,
         )
 
+    def _report_other_verdict(self, entry: Entry, verdict: Verdict) -> None:
+        """Report that our verdict is not the logged one. Under earlier rules, that is no fault."""
+        how = "passes" if verdict.passed else "fails"
+        problem = (
+            f"it is logged as {entry.outcome} and {entry.integrity}, and it {how} as "
+            f"{verdict.overall_integrity}: {verdict.reason}"
+        )
+        if entry.rules < RULES_VERSION:
+            self.report.note_earlier_rules(entry.sequence, problem)
+        else:
+            self.report.add("log", entry.sequence, None, problem)
+
     def _check_skipped(self, entry: Entry, lenient: Transaction, writer: Writer) -> None:
-        """Only one that failed or waited can be skipped."""
+        """Report a skipped transaction as a fault, unless it can have failed or waited."""
         was_early = entry.timestamp > entry.processed_at
         could_wait = lenient.dependencies or was_early or entry.rules < RULES_VERSION
-        for source in self._variants:
+        for source in self._rule_variants:
             transaction = read_transaction(lenient.envelope, source.settings.syntax == "strict")
             verdict = replace(writer.checker, source=source).verdict(transaction, writer.is_empty)
             if could_wait or isinstance(verdict, Wait) or not verdict.passed:
@@ -318,8 +365,8 @@ class Audit:
                 return
         self.report.add("log", entry.sequence, None, "it is logged as skipped, and it passes")
 
-    def _looks_into_the_unknown(self, transaction: Transaction, writer: Writer) -> bool:
-        """Whether a repository that it depends on has been replaced since, and its past with it."""
+    def _depends_on_lost_history(self, transaction: Transaction, writer: Writer) -> bool:
+        """Return whether a repository that it depends on has been replaced, with its past."""
         others = writer.checker.others
         return any(
             others.wait_for(claim) or others.moment(claim.source, claim.sequence).hidden_by
@@ -327,7 +374,7 @@ class Audit:
         )
 
     def _read_keys(self) -> None:
-        """Every form of every key that was ever trusted, and how far each could sign."""
+        """Collect every form of every key that was ever trusted, and how far each could sign."""
         forms: dict[Certificate, None] = dict.fromkeys(self._source.keys)
         self._last_sequence: dict[str, int] = {}
         for _, sequence, anchor in reversed(anchors.history(self._connection, self._state.id)):
@@ -339,36 +386,61 @@ class Audit:
                     last, self._last_sequence.get(anchor.fingerprint, last)
                 )
         self._keys = list(forms)
-        self._introduced = {each.fingerprint for each in self._source.keys}
+        self._introduced = {key.fingerprint for key in self._source.keys}
 
     def _is_signed(self, envelope: Envelope, writer: Writer) -> bool:
+        """Return whether any set of rules accepts the signature. If none does, report a fault."""
         sequence, problem = envelope.label.sequence, ""
-        for source in self._variants:
+        for source in self._rule_variants:
             if source.settings.authorization == "neighbour":
                 if source.vouching(envelope):
                     return True
                 problem = "no trusted neighbour has countersigned it"
-            elif isinstance(result := origin_signer(envelope, source, self._keys), Unverified):
+                continue
+            result = origin_signer(envelope, source, self._keys)
+            if isinstance(result, Unverified):
                 problem = result.reason
             elif sequence > self._last_sequence.get(result.certificate.fingerprint, sequence):
                 problem = f"its key {result.certificate.fingerprint} had been revoked"
             else:
-                self._note_use(result.certificate.fingerprint, writer)
+                self._note_key_use(result.certificate.fingerprint, writer)
                 return True
         self.report.add("log", sequence, None, problem)
         return False
 
-    def _note_use(self, fingerprint: str, writer: Writer) -> None:
-        """The table of keys is in the database too, so it does not vouch for itself."""
+    def _note_key_use(self, fingerprint: str, writer: Writer) -> None:
+        """Add a caveat if a key is neither in the settings nor listed by the repository.
+
+        The table of keys is in the database too, so it cannot vouch for itself.
+        """
         if fingerprint not in self._introduced and not writer.is_empty:
             listed = listed_keys(writer.view, self._state.name) or ()
-            if any(each.fingerprint == fingerprint for each in listed):
+            if any(key.fingerprint == fingerprint for key in listed):
                 self._introduced.add(fingerprint)
             else:
                 self.report.caveats[
                     f"transactions rest on the key {fingerprint}, which is not in the settings and "
                     "was not listed before them"
                 ] += 1
+
+
+def _under_all_rules(connection: Connection, source: Source, source_id: int) -> list[Source]:
+    """Return a copy of the source for each set of rules that a stored verdict may rest on.
+
+    Today's rules come first, without trust in any other node and then with it. The rules of the
+    past follow.
+    """
+    past = rules_of_the_past(connection, source_id)
+    all_rules = [rules_of(source.settings) | {"trust": []}, rules_of(source.settings), *past]
+    return [
+        replace(
+            source,
+            settings=source.settings.model_copy(update=rules),
+            trusted={name: keys for name, keys in source.trusted.items() if name in rules["trust"]},
+        )
+        for index, rules in enumerate(all_rules)
+        if rules not in all_rules[:index]
+    ]
 
 
 def _explains(verdict: Verdict, rows: Mapping[ObjectId, Row]) -> bool:

@@ -28,7 +28,7 @@ _STATE_FILE = re.compile(r"state/(nrtm4-key\.pem|discovered|inventories/\w[\w.-]
 
 
 def back_up(database: Database, state_dir: Path, path: Path) -> dict[str, int]:
-    """Returns where each source stood."""
+    """Write a backup to `path`, and return the sequence number of each source in it."""
     with (
         replacing(path) as file,
         zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
@@ -41,8 +41,8 @@ def back_up(database: Database, state_dir: Path, path: Path) -> dict[str, int]:
         files = [state_dir / "nrtm4-key.pem", state_dir / "discovered"]
         for state in states.values():
             files += Inventories(state_dir).paths(connection, state).values()
-        for each in filter(Path.is_file, files):
-            archive.write(each, f"state/{each.relative_to(state_dir)}")
+        for state_file in filter(Path.is_file, files):
+            archive.write(state_file, f"state/{state_file.relative_to(state_dir)}")
         for name, columns in tables.items():
             member: Any = archive.open(f"tables/{name}", "w", force_zip64=True)
             with BufferedWriter(member, 1 << 20) as output:
@@ -64,7 +64,7 @@ def restore(
         if presence.running_peers(connection) is not None:
             raise IrrmirrorError("a node is running on this database; stop it first")
         discarded = sources.read_all(connection)
-        if not replace and any(each.started for each in discarded.values()):
+        if not replace and any(state.started for state in discarded.values()):
             raise IrrmirrorError("the database has data; --replace discards it for the backup's")
         histories = _key_histories(connection)
 
@@ -73,11 +73,8 @@ def restore(
                 yield from iter(lambda: member.read(1 << 20), b"")
 
         table_copies.put_back(connection, contents["revision"], contents["tables"], data)
-        _carry_over(connection, histories)
-        for match in filter(None, map(_STATE_FILE.fullmatch, archive.namelist())):
-            private_folder((target := state_dir / match[1]).parent)
-            with archive.open(match[0]) as member, replacing(target) as file:
-                shutil.copyfileobj(member, file)
+        _keep_newer_key_events(connection, histories)
+        _restore_state_files(archive, state_dir)
         states = sources.read_all(connection)
         age = datetime.now(UTC) - parse_moment(contents["taken"])
         for name, state in states.items():
@@ -89,6 +86,16 @@ def restore(
             highest = max(max(state.sequence, state.restored or 0) for state in known)
             sources.change(connection, states[name].id, restored=highest)
     return {name: state.sequence for name, state in states.items() if state.started}
+
+
+def _restore_state_files(archive: zipfile.ZipFile, state_dir: Path) -> None:
+    """Copy the backup's files into the state folder, but only those whose names we expect."""
+    for name in archive.namelist():
+        if match := _STATE_FILE.fullmatch(name):
+            target = state_dir / match[1]
+            private_folder(target.parent)
+            with archive.open(name) as member, replacing(target) as file:
+                shutil.copyfileobj(member, file)
 
 
 @contextmanager
@@ -107,18 +114,20 @@ def _key_histories(connection: Connection) -> dict[str, list[KeyEvent]]:
     return {name: anchors.history(connection, state.id) for name, state in states.items()}
 
 
-def _carry_over(connection: Connection, histories: dict[str, list[KeyEvent]]) -> None:
-    """What we have learned of keys since the backup stays, as no replay would bring it back."""
+def _keep_newer_key_events(connection: Connection, histories: dict[str, list[KeyEvent]]) -> None:
+    """Store again what we had learned of keys since the backup. No replay would bring it back."""
     for name, history in histories.items():
         sources.register(connection, [name])
         source_id = sources.read(connection, name).id
         restored = anchors.history(connection, source_id)
-        known = {each.anchor.fingerprint: each for each in restored}
-        if events := [each for each in history if _is_news(each, known)]:
+        known = {event.anchor.fingerprint: event for event in restored}
+        events = [event for event in history if _is_news(event, known)]
+        if events:
             anchors.append(connection, source_id, events)
 
 
 def _is_news(event: KeyEvent, known: dict[str, KeyEvent]) -> bool:
+    """Return whether an event adds to the last one that the backup has for the same key."""
     anchor, last = event.anchor, known.get(event.anchor.fingerprint)
     if last is None:
         return True

@@ -35,7 +35,7 @@ MAX_EVIDENCE_BYTES = 256 << 20
 
 
 def as_text(data: bytes) -> str:
-    """One character for each byte, as signatures need them all."""
+    """Return bytes as text for JSON, with one character for each, as signatures need them all."""
     return data.decode("latin-1")
 
 
@@ -44,6 +44,8 @@ def _as_bytes(text: str) -> bytes:
 
 
 class StoredObject(BaseModel):
+    """One version of an object, as the mirror had it."""
+
     text: str
     version: int
     integrity: Integrity
@@ -63,14 +65,15 @@ class Known(BaseModel):
     reached: datetime | None = None
     hidden_at: datetime | None = None
     private_classes: list[str] = []
-    time: AwareDatetime | None = (
-        None  # this and the rest: of the accused repository, as in `History`
-    )
+    # The rest is only for the accused repository, and is as in `History`.
+    time: AwareDatetime | None = None
     last_dependencies: dict[str, int] = {}
     carried_by: int | None = None
 
 
 class Evidence(BaseModel):
+    """The contents of an evidence file: signed transactions, and what it takes to judge them."""
+
     format: Literal["irrmirror-evidence-1"] = "irrmirror-evidence-1"
     kind: Literal["fork", "failure"]
     source: str
@@ -82,6 +85,8 @@ class Evidence(BaseModel):
 
 @dataclass
 class Conclusion:
+    """What the evidence proves, and the provisos: what rests only on the mirror's word or rules."""
+
     finding: str
     keys: dict[str, str] = field(default_factory=dict)  # each that it rests on, and whose it is
     provisos: list[str] = field(default_factory=list)
@@ -100,8 +105,8 @@ def read_evidence(path: Path) -> Evidence:
         raise IrrmirrorError(f"{path} is no evidence file: {cause[:200]}") from None
 
 
-class _Nothing:
-    """The view beneath the objects in the file."""
+class _EmptyView:
+    """A view without objects. Those in the file are laid over it."""
 
     def __init__(self, sequence: int) -> None:
         self.sequence = sequence
@@ -124,7 +129,9 @@ class _Nothing:
         return None
 
 
-class _AsRecorded(OtherRepositories):
+class _RecordedRepositories(OtherRepositories):
+    """The other repositories as the file records them, in place of a database."""
+
     def __init__(self, moments: dict[str, Moment], known: dict[str, Known]) -> None:
         self._recorded = moments
         self._known = known
@@ -143,10 +150,10 @@ class _AsRecorded(OtherRepositories):
 
 
 class EvidenceCheck:
-    """Each method raises if the evidence does not hold."""
+    """Checks an evidence file. Each method raises if the evidence does not hold."""
 
     def __init__(self, evidence: Evidence, own_keys: Sequence[Certificate]) -> None:
-        """With `own_keys`, the accused repository's keys in the file count for nothing."""
+        """Read the file's keys and rules. `own_keys` replace its keys of the accused repository."""
         self._evidence = evidence
         self._keys = {
             name: [read_certificate(_as_bytes(armor)) for armor in known.keys]
@@ -160,22 +167,25 @@ class EvidenceCheck:
         self._conclusion = Conclusion("")
 
     def conclude(self) -> Conclusion:
+        """Verify the signatures, confirm the fork or the failure, and return what is proven."""
         evidence = self._evidence
         envelopes = [self._signed(evidence.source, text) for text in evidence.transactions]
         subject = f"{evidence.source} {evidence.sequence}"
-        if any(each.label.sequence != evidence.sequence for each in envelopes):
+        if any(envelope.label.sequence != evidence.sequence for envelope in envelopes):
             raise IrrmirrorError(f"it holds another transaction than {subject}")
+        count = len({envelope.digest for envelope in envelopes})
         if evidence.kind == "failure":
             self._conclusion.finding = (
                 f"{subject} is signed, and fails: {self._failure(envelopes[0])}"
             )
-        elif (count := len({each.digest for each in envelopes})) > 1:
+        elif count > 1:
             self._conclusion.finding = f"{count} different transactions are signed as {subject}"
         else:
             raise IrrmirrorError("its transactions are one and the same")
         return self._conclusion
 
     def _signed(self, name: str, text: str) -> Envelope:
+        """Return a transaction's envelope if the repository `name` has signed it. Note the key."""
         envelope = open_envelope(_as_bytes(text))
         result = origin_signer(envelope, Source(name, self._settings, ()), self._keys[name])
         if isinstance(result, Unverified) or envelope.label.source != name:
@@ -185,24 +195,26 @@ class EvidenceCheck:
         return envelope
 
     def _failure(self, envelope: Envelope) -> str:
+        """Judge a transaction by the objects in the file, and return the reason why it fails."""
         name, at = self._evidence.source, envelope.label.sequence - 1
         moments, carriers = {}, {}
-        for each, known in self._evidence.repositories.items():
+        for repository, known in self._evidence.repositories.items():
             proofs = [
-                read_transaction(self._signed(each, text), False) for text in known.transactions
+                read_transaction(self._signed(repository, text), strict=False)
+                for text in known.transactions
             ]
             hidden = (
                 Snapshot(known.sequence, known.hidden_at, None, None) if known.hidden_at else None
             )
-            moments[each] = Moment(
-                self._view(each, known, proofs), known.expire, known.reached, hidden
-            )
-            if each == name:
-                numbered = ((p.submission, p.envelope.label.sequence) for p in proofs)
+            view = self._view(repository, known, proofs)
+            moments[repository] = Moment(view, known.expire, known.reached, hidden)
+            if repository == name:
                 carriers = {
-                    digest: number for digest, number in numbered if digest and number <= at
+                    proof.submission: proof.envelope.label.sequence
+                    for proof in proofs
+                    if proof.submission and proof.envelope.label.sequence <= at
                 }
-        others = _AsRecorded(moments, self._evidence.repositories)
+        others = _RecordedRepositories(moments, self._evidence.repositories)
         own = others.moment(name, at).view
         transaction = read_transaction(envelope, self._settings.syntax == "strict")
         history = self._history(self._evidence.repositories[name], carriers, transaction)
@@ -220,12 +232,16 @@ class EvidenceCheck:
         return verdict.reason
 
     def _history(self, known: Known, carriers: dict[bytes, int], accused: Transaction) -> History:
-        """Each fact that no signed transaction in the file shows becomes a proviso."""
+        """Return the accused repository's history, as the file states it.
+
+        Each fact that no signed transaction in the file shows becomes a proviso.
+        """
         name, provisos = self._evidence.source, self._conclusion.provisos
         if known.time and known.time > accused.envelope.label.timestamp:
             provisos.append(f"That an earlier label says {known.time} is the mirror's word.")
         for claim in accused.dependencies:
-            if (last := known.last_dependencies.get(claim.source, 0)) > claim.sequence:
+            last = known.last_dependencies.get(claim.source, 0)
+            if last > claim.sequence:
                 provisos.append(
                     f"That {name} had named {claim.source} {last} is the mirror's word."
                 )
@@ -235,7 +251,8 @@ class EvidenceCheck:
         return History(known.time, lambda _: 0, carriers, dict(known.last_dependencies))
 
     def _view(self, name: str, known: Known, proofs: list[Transaction]) -> Overlay:
-        view, unsigned = Overlay(_Nothing(known.sequence)), 0
+        """Return a view of one repository's objects in the file, checked against its `proofs`."""
+        view, unsigned = Overlay(_EmptyView(known.sequence)), 0
         view.activity.update(known.last_active)
         signed = {
             (proof.envelope.label.sequence, object_digest(record.obj.text))
@@ -243,17 +260,17 @@ class EvidenceCheck:
             for record in proof.records
         }
         numbers = {proof.envelope.label.sequence for proof in proofs}
-        for each in known.objects:
-            record = read_record(RpslObject(_as_bytes(each.text)), name)
-            if (each.version, object_digest(record.obj.text)) not in signed:
-                if each.version in numbers:
-                    raise IrrmirrorError(f"{name} {each.version} does not hold its {record.id}")
+        for stored in known.objects:
+            record = read_record(RpslObject(_as_bytes(stored.text)), name)
+            if (stored.version, object_digest(record.obj.text)) not in signed:
+                if stored.version in numbers:
+                    raise IrrmirrorError(f"{name} {stored.version} does not hold its {record.id}")
                 unsigned += 1
             is_doubtful = (
-                each.integrity is not Integrity.AUTHORIZED and each.is_doubtful is not False
+                stored.integrity is not Integrity.AUTHORIZED and stored.is_doubtful is not False
             )
             version = Version(
-                name, record.id, record.obj, each.version, each.integrity, is_doubtful
+                name, record.id, record.obj, stored.version, stored.integrity, is_doubtful
             )
             view.put(record, version)
         self._conclusion.provisos.append(

@@ -25,7 +25,7 @@ from irrmirror.upkeep.evidence_check import Evidence, Known, StoredObject, as_te
 from irrmirror.wire.envelope import open_envelope
 
 
-class _Watched:
+class _RecordingView:
     """A view that remembers what it has shown."""
 
     def __init__(self, view: View) -> None:
@@ -35,7 +35,10 @@ class _Watched:
         self._view = view
 
     def get(self, object_id: ObjectId) -> Version | None:
-        return next(self._noted(filter(None, [self._view.get(object_id)])), None)
+        version = self._view.get(object_id)
+        if version:
+            self.shown[version.id] = version
+        return version
 
     def covering(self, class_name: str, span: Span) -> list[Version]:
         return list(self._noted(self._view.covering(class_name, span)))
@@ -54,26 +57,30 @@ class _Watched:
             self.activity[maintainer] = moment
         return moment
 
-    def _noted(self, found: Iterable[Version]) -> Iterator[Version]:
-        for version in found:
+    def _noted(self, consulted: Iterable[Version]) -> Iterator[Version]:
+        for version in consulted:
             self.shown[version.id] = version
             yield version
 
 
-class _WatchedOthers(OtherRepositories):
+class _RecordingRepositories(OtherRepositories):
+    """The other repositories, each behind a view that remembers what it has shown."""
+
     def __init__(self, connection: Connection, configured: Mapping[str, Source]) -> None:
         super().__init__(connection, configured)
-        self.seen: dict[str, tuple[Moment, _Watched]] = {}
+        self.seen: dict[str, tuple[Moment, _RecordingView]] = {}
 
     def moment(self, name: str, sequence: int) -> Moment:
         if name not in self.seen:
             moment = super().moment(name, sequence)
-            self.seen[name] = moment, _Watched(moment.view)
+            self.seen[name] = moment, _RecordingView(moment.view)
         moment, view = self.seen[name]
         return replace(moment, view=view)
 
 
 class EvidenceCollector:
+    """Gathers evidence from the database. Password hashes go into it only `with_hashes`."""
+
     def __init__(
         self, connection: Connection, configured: Mapping[str, Source], with_hashes: bool
     ) -> None:
@@ -82,8 +89,9 @@ class EvidenceCollector:
         self._with_hashes = with_hashes
 
     def collect(self, name: str, sequence: int) -> Evidence:
+        """Return the evidence of a fork or a failure at a sequence number, or raise."""
         state = sources.read(self._connection, name)
-        text, has_failed = self._ours(state, sequence)
+        text, has_failed = self._our_transaction(state, sequence)
         forks = alarms.fork_texts(self._connection, state.id, sequence)
         texts = [text, *forks] if text else forks
         if len(texts) < 2 and not has_failed:
@@ -108,8 +116,8 @@ class EvidenceCollector:
             repositories=known,
         )
 
-    def _ours(self, state: SourceState, sequence: int) -> tuple[bytes, bool]:
-        """The transaction that we keep to, and whether it failed."""
+    def _our_transaction(self, state: SourceState, sequence: int) -> tuple[bytes, bool]:
+        """Return the text that we have logged or hold under a number, and whether it failed."""
         if entry := log.read(self._connection, state.id, sequence):
             return entry.text, bool(entry.text) and not entry.passed
         if arrival := held.page(self._connection, state.id, sequence, 1, 1).get(sequence):
@@ -119,13 +127,13 @@ class EvidenceCollector:
     def _consulted(
         self, state: SourceState, text: bytes, rules: dict[str, Any]
     ) -> dict[str, Known]:
-        """Judge it once more, and note all that the rules look at."""
+        """Judge a transaction once more, and return all that the rules look at, by repository."""
         source = self._configured[state.name]
         source = replace(source, settings=source.settings.model_copy(update=rules), trusted={})
         transaction = read_transaction(open_envelope(text), source.settings.syntax == "strict")
         at = transaction.envelope.label.sequence - 1
-        own = _Watched(StoredView(self._connection, state, at))
-        others = _WatchedOthers(self._connection, self._configured)
+        own = _RecordingView(StoredView(self._connection, state, at))
+        others = _RecordingRepositories(self._connection, self._configured)
         where = self._connection, state.id
         history = History.stored(*where, at, summaries.time_of_source(*where, at))
         history.carriers = summaries.carriers(*where, [transaction.submission or b""], at)
@@ -147,9 +155,12 @@ class EvidenceCollector:
             known[name] = self._known(others.state(name), view).model_copy(update=facts)
         return known
 
-    def _known(self, state: SourceState, view: _Watched, replayed: Iterable[int] = ()) -> Known:
-        numbers = {*replayed, *(each.sequence for each in view.shown.values())}
-        entries = filter(None, (log.read(self._connection, state.id, n) for n in sorted(numbers)))
+    def _known(
+        self, state: SourceState, view: _RecordingView, replayed: Iterable[int] = ()
+    ) -> Known:
+        """Return the objects that a view has shown, with the transactions that wrote them."""
+        numbers = {*replayed, *(version.sequence for version in view.shown.values())}
+        entries = (log.read(self._connection, state.id, number) for number in sorted(numbers))
         private = self._configured[state.name].settings.private_classes
         digest, _ = digest_of(object_lines(self._connection, state.id, view.sequence, private))
         return Known(
@@ -158,21 +169,28 @@ class EvidenceCollector:
             digest=digest,
             objects=[
                 StoredObject(
-                    text=as_text(each.obj.text if self._with_hashes else masked(each.obj.text)),
-                    version=each.sequence,
-                    integrity=each.integrity,
-                    is_doubtful=each.is_doubtful,
+                    text=as_text(
+                        version.obj.text if self._with_hashes else masked(version.obj.text)
+                    ),
+                    version=version.sequence,
+                    integrity=version.integrity,
+                    is_doubtful=version.is_doubtful,
                 )
-                for each in view.shown.values()
+                for version in view.shown.values()
             ],
             last_active=view.activity,
-            transactions=[as_text(e.text) for e in entries if e.text and self._may_show(e.text)],
+            transactions=[
+                as_text(entry.text)
+                for entry in entries
+                if entry and entry.text and self._may_show(entry.text)
+            ],
         )
 
     def _keys(self, state: SourceState) -> list[str]:
+        """Return every form of every key that was ever trusted for a source, in ASCII armor."""
         events = anchors.history(self._connection, state.id)
-        forms = (form for each in events if each.anchor.is_trusted for form in each.anchor.forms)
-        return [each.armor for each in dict.fromkeys(forms)]
+        forms = (form for event in events if event.anchor.is_trusted for form in event.anchor.forms)
+        return [form.armor for form in dict.fromkeys(forms)]
 
     def _may_show(self, text: bytes) -> bool:
         return self._with_hashes or not has_secrets(text)

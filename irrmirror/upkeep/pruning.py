@@ -31,6 +31,8 @@ from irrmirror.wire.writers import write
 
 @dataclass(frozen=True, slots=True)
 class Cut:
+    """The stretch of a source's history that pruning removes."""
+
     after: int  # where history began before
     through: int
     held_back_by: str | None  # why it is less than age alone would allow
@@ -38,6 +40,8 @@ class Cut:
 
 @dataclass(frozen=True, slots=True)
 class Pruner:
+    """Archives and removes the history that is older than `keep`, unless it is still needed."""
+
     database: Database
     configured: Mapping[str, Source]
     inventories: Inventories
@@ -45,10 +49,15 @@ class Pruner:
     keep: timedelta
 
     def plan(self, name: str) -> Cut:
+        """Return what `prune` would remove, and change nothing."""
         with self.database.reading() as connection:
             return self._cut(connection, sources.read(connection, name))
 
     def prune(self, name: str, audit: bool) -> Cut:
+        """Archive and remove a source's old history, and return the stretch that was removed.
+
+        With `audit`, a signed source has to pass an audit up to the cut first.
+        """
         with self.database.writing() as connection:
             pruning.take_turn(connection)
             state = sources.read(connection, name)
@@ -70,7 +79,7 @@ class Pruner:
         return cut
 
     def _audit(self, name: str, through: int) -> None:
-        """Later audits will take the state at the cut as given."""
+        """Raise if an audit up to the cut fails. Later audits take the state there as given."""
         with self.database.reading() as connection:
             state = sources.read(connection, name)
             baselines = self.inventories.paths(connection, state)
@@ -90,8 +99,9 @@ class Pruner:
         return Cut(state.pruned, max(through, state.pruned), reason)
 
     def _needed(self, connection: Connection, state: SourceState) -> Iterator[tuple[int, str]]:
-        """Sequence numbers that a re-check or an audit of another source may yet read."""
-        if (claimed := pruning.first_depended_on(connection, state)) is not None:
+        """Yield each sequence number that another source's re-check or audit may read, and why."""
+        claimed = pruning.first_depended_on(connection, state)
+        if claimed is not None:
             yield claimed, "a logged transaction of another source depends on it"
         if not self.configured[state.name].is_replicated:
             return
@@ -106,9 +116,11 @@ class Pruner:
             if known := other.known_current_at:
                 first = pruning.first_after(connection, state, known - 2 * expire - CLOCK_TOLERANCE)
                 why = f"{name}, last known current at {format_iso(known)}, may yet depend on it"
-                yield (state.sequence + 1 if first is None else first) - 1, why
+                needed = state.sequence if first is None else first - 1
+                yield needed, why
 
     def _write_archive(self, old: pruning.Pruning, stem: str) -> None:
+        """Write the entries and versions as JSON lines, and any transactions in wire format."""
         with ExitStack() as files:
 
             def opened(kind: str) -> gzip.GzipFile:
@@ -120,13 +132,15 @@ class Pruner:
             history, feed = opened("jsonl"), None
             for entry in old.entries():
                 if text := entry.pop("text"):
-                    feed = feed or opened("transactions")
+                    if feed is None:
+                        feed = opened("transactions")
                     feed.write(write(Transmission("plain", text)))
                 history.write(_line("entry", entry))
-            history.writelines(_line("version", each) for each in old.versions())
+            history.writelines(_line("version", version) for version in old.versions())
 
 
 def _held_claims(connection: Connection, holder: SourceState, about: str) -> Iterator[int]:
+    """Yield the sequence numbers of the source `about` that `holder`'s held transactions name."""
     numbers = held.first_sequences(connection, holder.id, 2**31)
     page: dict[int, held.Signed] = {}
     for number in numbers:
@@ -134,7 +148,7 @@ def _held_claims(connection: Connection, holder: SourceState, about: str) -> Ite
             page = held.page(connection, holder.id, number, BATCH_COUNT, BATCH_BYTES)
         with suppress(RpslError, KeyError):
             claims = read_body(page[number].envelope.body).dependencies
-            yield from (each.sequence for each in claims if each.source == about)
+            yield from (claim.sequence for claim in claims if claim.source == about)
 
 
 def _line(kind: str, fields: dict[str, Any]) -> bytes:
