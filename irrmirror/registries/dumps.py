@@ -85,7 +85,9 @@ class Dumps:
         with self._registry.backing_off(serial):
             upstream = self._registry.upstream()
             since = upstream.refused_validators
-            if not since and if_changed:
+            # "Not modified" would also be the answer of a stale copy, whose serial is lower.
+            has_gone_back = serial is not None and serial < (upstream.dump_serial or 0)
+            if not since and if_changed and not has_gone_back:
                 since = upstream.dump_validators
             return self._fetch_and_load(serial, since, force=False, if_changed=if_changed)
 

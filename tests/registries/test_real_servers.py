@@ -142,6 +142,7 @@ def test_a_server_that_is_behind_its_dump_is_waited_for(node, upstream):
 
 def test_a_stale_copy_of_a_dump_takes_nobody_back(new_registry, upstream):
     upstream.publish_dump(20, route(2))
+    os.utime(upstream.folder / "test.db", (1.5e9, 1.5e9))  # old enough to be asked for by its date
     node = new_registry(**upstream.dumps)
     node.follow()
     upstream.publish_dump(10, route(1))
