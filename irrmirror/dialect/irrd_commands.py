@@ -12,7 +12,7 @@ from irrmirror.errors import quoted
 from irrmirror.filters.expansion import Visit
 from irrmirror.lookup.objects import Finder
 from irrmirror.query.errors import QueryError
-from irrmirror.query.index import ROUTES, SETS, split_route
+from irrmirror.query.index import ROUTES, split_route
 from irrmirror.query.members import for_bgpq
 from irrmirror.query.terms import parse_addresses, parse_origin
 from irrmirror.rpsl.keys import upper
@@ -114,11 +114,11 @@ def _originated(class_name: str) -> Callable[[Conversation, str], Reply]:
 
 def _prefixes_of_as_set(conversation: Conversation, text: str) -> Reply:
     """`!a`, `!a4` and `!a6`."""
-    classes = {"4": ROUTES[:1], "6": ROUTES[1:]}.get(text[:1])
+    classes = {"4": ["route"], "6": ["route6"]}.get(text[:1])
     if not (name := text[1:] if classes else text):
         raise QueryError("Missing required set name for A query")  # bgpq4 probes for these words
     expander = conversation.expander()
-    root = expander.find(name, SETS[:1])
+    root = expander.find(name, ["as-set"])
     return Reply.of(
         " ".join(expander.prefixes(expander.walk(root), classes or ROUTES) if root else ())
     )

@@ -1,4 +1,4 @@
-"""IRRd's whois dialect, for whichever way a query arrives."""
+"""Takes one query of a client, and hands it to the `!` commands or to the flags."""
 
 import re
 from datetime import datetime
@@ -14,7 +14,8 @@ from irrmirror.query.scope import Scope
 MAX_QUERY_BYTES = 16 << 10
 
 _CLIENT_NAME = re.compile(r"-V \S+ +(?=!)")  # which Debian's whois may put before any query
-_FROM_MEMORY = re.compile(r"![!qtnvsefg6j]|!a$|!i[^,]*$")
+# Commands that choose something, or read one origin or one set. They run on the reactor.
+_QUICK = re.compile(r"![!qtnvsefg6j]|!a$|!i[^,]*$")
 
 
 class Session(Conversation):
@@ -30,7 +31,7 @@ class Session(Conversation):
 
     def is_quick(self, line: str) -> bool:
         """Whether the present indexes answer it, without a search or an expansion."""
-        return _FROM_MEMORY.match(line) is not None and not self.is_in_the_past(line)
+        return _QUICK.match(line) is not None and not self.is_in_the_past(line)
 
     def answer(self, line: str) -> Reply:
         """Return the reply to one query. It may block, unless the query `is_quick`.

@@ -13,7 +13,7 @@ from irrmirror.rpsl.errors import RpslError
 from irrmirror.rpsl.integrity import Integrity, rank
 from irrmirror.rpsl.keys import upper
 from irrmirror.rpsl.times import parse_moment
-from irrmirror.settings import Settings
+from irrmirror.settings import PSEUDO_SOURCE, Settings
 
 BEFORE_ALL = -1  # where a source stood before it began
 
@@ -81,8 +81,9 @@ class Scope:
 
     @cached_property
     def has_roas(self) -> bool:
-        """Whether the pseudo-source counts. It never does in the past: past ROAs are not kept."""
-        return len(self._resolved) > len(self.sources) and not self.pinned
+        """Whether ROAs count as routes. They never do in the past, as past ROAs are not kept."""
+        is_selected = PSEUDO_SOURCE in self._resolved and PSEUDO_SOURCE not in self.sources
+        return is_selected and not self.pinned
 
     @cached_property
     def integrities(self) -> tuple[Integrity, ...]:

@@ -108,11 +108,11 @@ class Dumps:
                 if not has_moved_on and self.load(if_changed=True):
                     return
             except DownloadError:  # no reason to think that it has changed
-                registry.note(load_error=None, polls_since_load=polls % SETTLING_POLLS)
+                registry.store_state(load_error=None, polls_since_load=polls % SETTLING_POLLS)
                 return
             is_old = time.time() - upstream.loaded_at > SETTLING_SECONDS
-            registry.note(is_settled=has_moved_on or is_old or polls == SETTLING_POLLS)
-        registry.note(polls_since_load=polls)
+            registry.store_state(is_settled=has_moved_on or is_old or polls == SETTLING_POLLS)
+        registry.store_state(polls_since_load=polls)
 
     def _fetch_and_load(
         self, serial: int | None, since: Sequence[Validators], force: bool, if_changed: bool = False
@@ -130,11 +130,11 @@ class Dumps:
                     _check_is_not_late(serial, saved, upstream)
                 return self._load(scratch, serial, saved, force)
             except (_NotYetError, TemporaryError):
-                registry.note(refused_validators=[])
+                registry.store_state(refused_validators=[])
                 raise
             except IrrmirrorError:
                 validators = [file.validators for file in saved]
-                registry.note(refused_validators=validators if all(validators) else [])
+                registry.store_state(refused_validators=validators if all(validators) else [])
                 raise
 
     def _fetch(self, scratch: Path, since: Sequence[Validators]) -> list[Saved] | None:

@@ -68,7 +68,7 @@ class DumpsOnly:
         before, now = upstream.serial, registry.upstream().serial
         if before is not None and now is not None and now < before:
             registry.alarm(f"its dump has gone back from serial {before} to {now}")
-        registry.note(last_contact=right_now(), error=None, load_error=None)
+        registry.store_state(last_contact=right_now(), error=None, load_error=None)
 
 
 class Follower:
@@ -101,7 +101,7 @@ class Follower:
             error = f"irrmirror itself has failed: {type(failure).__name__}"
         if error:
             with suppress(TemporaryError):
-                self.registry.note(error=error)
+                self.registry.store_state(error=error)
         if error != self._last_error:
             if error:
                 logger.warning("%s: %s", name, error)

@@ -10,7 +10,7 @@ from irrmirror.errors import IrrmirrorError, TemporaryError
 from irrmirror.intake.dumps import Loaded
 from irrmirror.intake.recorder import OvertakenError, Recorder, Step, recording
 from irrmirror.registries.dumps import Dumps
-from irrmirror.registries.nrtm3_replies import Nrtm3Error, Reply, Update
+from irrmirror.registries.nrtm3_replies import Failure, Nrtm3Error, Update
 from irrmirror.registries.nrtm3_requests import Answer, changes_after
 from irrmirror.registries.registry import Registry, digest_of
 from irrmirror.settings import Address
@@ -21,7 +21,7 @@ MAX_CATCH_UP_BYTES = 512 << 20
 
 _POLLS_BETWEEN_CROSS_CHECKS = 10
 _BATCH_COUNT = 2000
-_NO_ACCESS = Reply.DENIED, Reply.UNREACHABLE
+_NO_ACCESS = Failure.DENIED, Failure.UNREACHABLE
 
 
 class Nrtm3Client:
@@ -65,11 +65,11 @@ class Nrtm3Client:
             else:
                 self._dumps.recheck()
                 if upstream.load_error and not upstream.error:  # no dump is wanted any more
-                    self._registry.note(load_error=None)
+                    self._registry.store_state(load_error=None)
         except (OvertakenError, TemporaryError):
             raise
         except IrrmirrorError as error:
-            self._registry.note(load_error=self._registry.with_way_out(error))
+            self._registry.store_state(load_error=self._registry.with_way_out(error))
 
     def _dump_can_fill_gap(self, upstream: Upstream) -> bool:
         """Return whether we may lack changes, and a new dump has come out that holds them."""
@@ -89,7 +89,7 @@ class Nrtm3Client:
     def _note_possible_gap(self, why: str, whole_from: int) -> None:
         """Warn that changes may be missing until a new dump reaches the serial `whole_from`."""
         warning = f"{why}, so changes may be missing until a newer dump is loaded"
-        self._registry.note(whole_from=whole_from, warning=warning)
+        self._registry.store_state(whole_from=whole_from, warning=warning)
 
     def _follow(self) -> None:
         """Apply all that the server has, or raise."""
@@ -98,7 +98,7 @@ class Nrtm3Client:
             serial = upstream.serial or 0
             answer = changes_after(self._server, self._registry.name, serial)
             if answer.newest == serial:
-                self._compare_with_dump(upstream)
+                self._compare_with_dump_serial(upstream)
             if upstream.may_have_reset:
                 self._check_same_journal(upstream)
             if answer.first > serial + 1:
@@ -110,7 +110,7 @@ class Nrtm3Client:
             if not answer.has_more:
                 return
 
-    def _compare_with_dump(self, upstream: Upstream) -> None:
+    def _compare_with_dump_serial(self, upstream: Upstream) -> None:
         """Raise if the dump's serial shows that the server's "nothing new" is wrong.
 
         A server that has lost its journal, or started over, says "nothing new" for ever.
@@ -123,9 +123,9 @@ class Nrtm3Client:
             return
         detail = f"it has nothing after {upstream.serial}, and its dump is at {published}"
         if published > (upstream.serial or 0):
-            raise Nrtm3Error(Reply.BROKEN, detail, published)
+            raise Nrtm3Error(Failure.BROKEN, detail, published)
         if upstream.dump_digest and published < (upstream.dump_serial or 0):
-            raise Nrtm3Error(Reply.RESET, detail, published)
+            raise Nrtm3Error(Failure.RESET, detail, published)
 
     def _check_same_journal(self, upstream: Upstream) -> None:
         """Ask again for the last change that we applied, and raise if it is now another one.
@@ -140,10 +140,10 @@ class Nrtm3Client:
                 answer = changes_after(self._server, self._registry.name, serial - 1)
                 resent = answer.updates[0] if answer.updates else None
             if resent and _fingerprint_of(resent) != upstream.last_update:
-                raise Nrtm3Error(Reply.RESET, f"serial {serial} is now another change")
-        self._registry.note(may_have_reset=False)
+                raise Nrtm3Error(Failure.RESET, f"serial {serial} is now another change")
+        self._registry.store_state(may_have_reset=False)
         if resent and upstream.whole_from == 0:  # the warning of a reset was a false alarm
-            self._registry.note(whole_from=None, warning=None)
+            self._registry.store_state(whole_from=None, warning=None)
 
     def _apply(self, answer: Answer, our_serial: int) -> None:
         """Record an answer's updates in batches. Each commits with the serial that it reaches."""
@@ -176,18 +176,18 @@ class Nrtm3Client:
             if is_newer:
                 self._dumps.load()
             waiting = f"its NRTM server is at {error.newest}, behind its own dump; we wait for it"
-            registry.note(stream_warning=waiting, error=None, last_contact=right_now())
+            registry.store_state(stream_warning=waiting, error=None, last_contact=right_now())
             return
-        failures, is_reset = upstream.failures + 1, error.reply is Reply.RESET
-        registry.note(
+        failures, is_reset = upstream.failures + 1, error.failure is Failure.RESET
+        registry.store_state(
             failures=failures,
             newest_serial=error.newest or upstream.newest_serial,
             may_have_reset=is_reset or upstream.may_have_reset,
         )
-        if error.reply in _NO_ACCESS:
+        if error.failure in _NO_ACCESS:
             self._follow_dumps(error, published, is_newer)
         # One server of several may be a moment behind, so a reset has to be seen more than once.
-        if error.reply is not Reply.TOO_OLD and failures < FAILURES_BEFORE_RELOAD:
+        if error.failure is not Failure.TOO_OLD and failures < FAILURES_BEFORE_RELOAD:
             raise error
         registry.alarm(f"at serial {upstream.serial}, {error}")
         if is_reset:  # also once its new serials have caught up with ours
@@ -205,8 +205,10 @@ class Nrtm3Client:
         if is_newer:
             self._dumps.load()
         if self._registry.upstream().serial == published:
-            self._registry.note(last_dump_contact=right_now())
-        way_out = "ask the registry for access" if error.reply is Reply.DENIED else "open the port"
+            self._registry.store_state(last_dump_contact=right_now())
+        way_out = (
+            "ask the registry for access" if error.failure is Failure.DENIED else "open the port"
+        )
         raise IrrmirrorError(
             f"{error}; meanwhile we follow its dumps. To end this, {way_out}, or remove nrtm3"
         )
@@ -261,7 +263,7 @@ def _is_behind_its_dump(error: Nrtm3Error, upstream: Upstream, published: int | 
     Dumps and NRTM often come from different machines. A server that is far behind has been reset.
     """
     serial, newest = upstream.serial or 0, error.newest
-    if error.reply is not Reply.RESET or newest is None or serial != upstream.dump_serial:
+    if error.failure is not Failure.RESET or newest is None or serial != upstream.dump_serial:
         return False
     has_fallen = published is not None and published < serial
     return not has_fallen and serial - newest <= max(1000, serial // 1000)

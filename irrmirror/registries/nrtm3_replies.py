@@ -24,7 +24,7 @@ _DENIED = re.compile(rb"denied|not authori[sz]ed|not allowed|not permitted|ERROR
 _MAX_BANNER_BYTES = 64 << 10
 
 
-class Reply(StrEnum):
+class Failure(StrEnum):
     """The reasons why an NRTMv3 server cannot be followed."""
 
     TOO_OLD = "our serial has expired upstream"
@@ -38,9 +38,9 @@ class Reply(StrEnum):
 class Nrtm3Error(IrrmirrorError):
     """A request has failed. `newest` is the upstream's newest serial, if we have learned it."""
 
-    def __init__(self, reply: Reply, detail: str, newest: int | None = None) -> None:
-        super().__init__(f"{reply}: {detail}")
-        self.reply = reply
+    def __init__(self, failure: Failure, detail: str, newest: int | None = None) -> None:
+        super().__init__(f"{failure}: {detail}")
+        self.failure = failure
         self.newest = newest
 
 
@@ -48,7 +48,7 @@ class TooWideError(Nrtm3Error):
     """The server sends only so many serials at a time."""
 
     def __init__(self, said: str, most: int) -> None:
-        super().__init__(Reply.BROKEN, said)
+        super().__init__(Failure.BROKEN, said)
         self.most = most
 
 
@@ -77,21 +77,21 @@ def read_start(lines: Iterator[bytes], source: str, wanted: int) -> Range | None
         if start := _START.match(line):
             sent_source, first, last = start[2], int(start[3]), int(start[4])
             if sent_source.upper() != source.encode():
-                raise Nrtm3Error(Reply.BROKEN, f"it sends {quoted(sent_source)}")
+                raise Nrtm3Error(Failure.BROKEN, f"it sends {quoted(sent_source)}")
             if last < wanted - 1:
-                raise Nrtm3Error(Reply.RESET, quoted(line.strip(), 200), last)
+                raise Nrtm3Error(Failure.RESET, quoted(line.strip(), 200), last)
             return Range(first, last)
         if _NOTHING_NEW.search(line):
             return None
-        if _ERROR_OR_WARNING.match(line) and _means_up_to_date(line, wanted):
+        if _ERROR_OR_WARNING.match(line) and _classify_message(line, wanted):
             return None
         banner_bytes += len(line)
         if (line.strip() and line[:1] not in b"%#") or banner_bytes > _MAX_BANNER_BYTES:
-            raise Nrtm3Error(Reply.BROKEN, quoted(line.strip(), 200))
-    raise Nrtm3Error(Reply.BROKEN, "it closed the connection without an answer")
+            raise Nrtm3Error(Failure.BROKEN, quoted(line.strip(), 200))
+    raise Nrtm3Error(Failure.BROKEN, "it closed the connection without an answer")
 
 
-def _means_up_to_date(line: bytes, wanted: int) -> bool:
+def _classify_message(line: bytes, wanted: int) -> bool:
     """Return whether an error or a warning only says that there is nothing new.
 
     Return False for a warning that does not answer the request. Raise for a real error.
@@ -103,28 +103,28 @@ def _means_up_to_date(line: bytes, wanted: int) -> bool:
         newest = int(beyond[2])
         if wanted == newest + 1:
             return True
-        raise Nrtm3Error(Reply.RESET, said, newest)
+        raise Nrtm3Error(Failure.RESET, said, newest)
     if kept := _NOT_WITHIN.search(line):
         oldest, newest = int(kept[1]), int(kept[2])
         if wanted == newest + 1:
             return True
         if wanted < oldest:
-            raise Nrtm3Error(Reply.TOO_OLD, said, newest)
+            raise Nrtm3Error(Failure.TOO_OLD, said, newest)
         if wanted > newest:
-            raise Nrtm3Error(Reply.RESET, said, newest)
-        raise Nrtm3Error(Reply.BROKEN, said, newest)
+            raise Nrtm3Error(Failure.RESET, said, newest)
+        raise Nrtm3Error(Failure.BROKEN, said, newest)
     if missing := _DO_NOT_EXIST.search(line):
         low, high = int(missing[1]), int(missing[2])
         if high == wanted and low >= wanted - 1:
             return True
         if wanted < high:
-            raise Nrtm3Error(Reply.TOO_OLD, said)
-        raise Nrtm3Error(Reply.RESET, said, low)
+            raise Nrtm3Error(Failure.TOO_OLD, said)
+        raise Nrtm3Error(Failure.RESET, said, low)
     if b"older than" in line:
-        raise Nrtm3Error(Reply.TOO_OLD, said)
+        raise Nrtm3Error(Failure.TOO_OLD, said)
     if b"warning" in line[:12].lower():
         return False
-    raise Nrtm3Error(Reply.DENIED if _DENIED.search(line) else Reply.BROKEN, said)
+    raise Nrtm3Error(Failure.DENIED if _DENIED.search(line) else Failure.BROKEN, said)
 
 
 def read_updates(lines: Iterable[bytes], source: str, announced: Range) -> Iterator[Update]:
@@ -143,23 +143,23 @@ def read_updates(lines: Iterable[bytes], source: str, announced: Range) -> Itera
         if operation or is_end:
             if deleting is not None:
                 if not text.strip():
-                    raise Nrtm3Error(Reply.BROKEN, f"serial {serial} has no object")
+                    raise Nrtm3Error(Failure.BROKEN, f"serial {serial} has no object")
                 yield Update(serial, deleting, bytes(text))
             if not operation:
                 return
             next_serial = int(operation[2] or serial + 1)
             if not serial < next_serial <= announced.last:
                 raise Nrtm3Error(
-                    Reply.DISORDERED, f"serial {next_serial} is out of order after {serial}"
+                    Failure.DISORDERED, f"serial {next_serial} is out of order after {serial}"
                 )
             serial, deleting = next_serial, operation[1] == b"DEL"
             text.clear()
         elif (
             line[:1] == b"%" and _ERROR_OR_WARNING.match(line) and (after_blank or b"ERROR" in line)
         ):
-            raise Nrtm3Error(Reply.BROKEN, f"at serial {serial}: {quoted(line.strip(), 200)}")
+            raise Nrtm3Error(Failure.BROKEN, f"at serial {serial}: {quoted(line.strip(), 200)}")
         elif deleting is not None and len(text) <= MAX_OBJECT_BYTES:
             # A longer object will be set aside, so we need not keep the rest of it.
             text += line
         after_blank = not line.strip()
-    raise Nrtm3Error(Reply.BROKEN, f"the stream breaks off at serial {serial}")
+    raise Nrtm3Error(Failure.BROKEN, f"the stream breaks off at serial {serial}")

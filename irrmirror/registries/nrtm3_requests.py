@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from irrmirror.registries.nrtm3_replies import (
+    Failure,
     Nrtm3Error,
-    Reply,
     TooWideError,
     Update,
     read_start,
@@ -52,7 +52,7 @@ def _ask(server: Address, source: str, serial: int, last: str) -> Answer:
         connection.settimeout(SILENCE_SECONDS)
         connection.sendall(f"-g {source}:3:{serial + 1}-{last}\n".encode())
     except OSError as error:
-        raise Nrtm3Error(Reply.UNREACHABLE, f"{server}: {error.strerror or error}") from None
+        raise Nrtm3Error(Failure.UNREACHABLE, f"{server}: {error.strerror or error}") from None
     with connection:
         return _read(_lines(connection), source, serial)
 
@@ -73,7 +73,7 @@ def _read(lines: Iterator[bytes], source: str, serial: int) -> Answer:
                 return answer
         answer.reached = announced.last
     except Nrtm3Error as error:
-        if error.reply is Reply.DISORDERED:  # what came before may have left something out
+        if error.failure is Failure.DISORDERED:  # what came before may have left something out
             raise
         answer.error = error
     return answer

@@ -69,7 +69,7 @@ class Nrtm4Client:
             self._follow(notification)
         except (Nrtm4Error, DownloadError) as error:  # §5.5
             upstream = registry.upstream()
-            registry.note(failures=upstream.failures + 1)
+            registry.store_state(failures=upstream.failures + 1)
             if upstream.failures + 1 < FAILURES_BEFORE_RELOAD:
                 raise
             registry.alarm(str(error))
@@ -217,7 +217,7 @@ class Nrtm4Client:
                 _apply(recorder, delta.version, records)
         # A stale file says nothing of the present, so it is no sign of life.
         contact = format_iso(notification.timestamp) if _is_stale(notification) else right_now()
-        registry.note(last_contact=contact, error=None, failures=0)
+        registry.store_state(last_contact=contact, error=None, failures=0)
 
 
 def _is_stale(notification: Notification) -> bool:

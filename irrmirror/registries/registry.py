@@ -55,8 +55,8 @@ class Registry:
         with self.replicator.database.writing() as connection:
             return Upstream.read(connection, self.replicator.ids[self.name])
 
-    def note(self, **changes: object) -> None:
-        """Store new values for some fields of the `Upstream`."""
+    def store_state(self, **changes: object) -> None:
+        """Commit new values for some fields of the `Upstream`, under the source's lock."""
         with recording(self.replicator, self.name) as recorder:
             recorder.upstream = replace(recorder.upstream, **changes)  # type: ignore[arg-type]
 
@@ -89,10 +89,10 @@ class Registry:
         attempt, upstream = digest_of((wanted, self.settings)), self.upstream()
         is_same = upstream.failed_load == attempt
         if is_same and upstream.polls_to_skip:
-            self.note(polls_to_skip=upstream.polls_to_skip - 1)
+            self.store_state(polls_to_skip=upstream.polls_to_skip - 1)
             raise IrrmirrorError(upstream.load_error)
         if upstream.failed_load and not is_same:
-            self.note(refused_validators=[])
+            self.store_state(refused_validators=[])
         try:
             yield
         except (OvertakenError, TemporaryError, StillRefusedError):
@@ -104,7 +104,7 @@ class Registry:
                 failures = upstream.load_failures + 1
             else:
                 failures = 1
-            self.note(
+            self.store_state(
                 load_error=message,
                 failed_load=attempt,
                 load_failures=failures,

@@ -1,4 +1,7 @@
-"""Steps 5 and 7 of RFC 2769 §7.3. The verdict depends on the logs alone, never on the date."""
+"""Reaches the verdict on a transaction: by a trusted countersignature, or by authorizing it again.
+
+These are steps 5 and 7 of RFC 2769 §7.3. A verdict depends on the logs alone, never on the date.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace

@@ -6,10 +6,10 @@ is then recognised as a copy.
 
 import logging
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
-from typing import TypeGuard
+from typing import NamedTuple, TypeGuard
 
 from irrmirror.errors import IrrmirrorError, TemporaryError, UsageError, printable
 from irrmirror.key_tracking.enrolment import enrol
@@ -40,6 +40,14 @@ HEARTBEAT_CLOCK_SKEW = timedelta(seconds=30)
 # What became of one message. A Heartbeat means that it is new and is to be passed on.
 # A FramingError means that the connection is to be closed. None calls for no action.
 Receipt = Genuine | Dropped | Heartbeat | FramingError | None
+
+
+class _Round(NamedTuple):
+    """What has been admitted under one set of keys, and the writer that has applied some of it."""
+
+    writer: Writer
+    admission: Admission
+    next_in_line: list[Signed]
 
 
 class Replicator:
@@ -128,7 +136,7 @@ class Replicator:
         """
         receipts, envelopes_by_source = self._unpack_batch(messages)
         for name, envelopes in envelopes_by_source.items():
-            for place, receipt in self._apply_or_hold(name, envelopes).items():
+            for place, receipt in self._commit_each_source(name, envelopes).items():
                 receipts[place] = receipt
         return receipts
 
@@ -240,46 +248,57 @@ class Replicator:
             return Dropped(f"{envelope.label}: that is not a configured source", suspect=False)
         return envelope
 
-    def _apply_or_hold(self, name: str, envelopes: Mapping[int, Envelope]) -> Mapping[int, Receipt]:
+    def _commit_each_source(
+        self, name: str, envelopes: Mapping[int, Envelope]
+    ) -> Mapping[int, Receipt]:
         """Take in one source's share of a batch. If applying it fails, only hold it."""
         try:
-            return self._take_in(name, envelopes, may_apply=True)
+            return self._commit_arrivals(name, envelopes, may_apply=True)
         except TemporaryError:
             raise
         except Exception:
             # Once they are held, they go through `advance`, which finds the one at fault.
-            return self._take_in(name, envelopes, may_apply=False)
+            return self._commit_arrivals(name, envelopes, may_apply=False)
 
-    def _take_in(
+    def _commit_arrivals(
         self, name: str, envelopes: Mapping[int, Envelope], may_apply: bool
     ) -> Mapping[int, Receipt]:
         """Admit transactions, apply those next in line and hold the rest, all in one commit."""
-        source, source_id = self.sources[name], self.ids[name]
-        receipts: dict[int, Receipt] = {}
-        writers = []
-        with self.database.writing() as connection:
+        with self.database.writing() as connection:  # which commits at its end
             # Holding needs no lock, so a long import into one source delays no other.
-            has_lock = may_apply and sources.try_lock(connection, source_id)
-            while True:
-                writer = self.writer(connection, name)
-                writers.append(writer)
-                admission = _admit_with_current_keys(connection, source, writer, envelopes)
-                receipts |= admission.receipts
-                next_in_line = _unbroken_run_after(writer.sequence, admission.admitted)
-                if has_lock:
-                    self._apply_unless_halted(connection, writer, next_in_line)
-                if not (writer.entries and writer.keys.events):
-                    break
-                # The keys have changed in mid-batch, so the rest is admitted again by the new ones.
-                envelopes = _envelopes_after(writer.sequence, envelopes)
-                _apply_revocations(writer, admission.forks)
+            has_lock = may_apply and sources.try_lock(connection, self.ids[name])
+            rounds = list(self._admit_and_apply(connection, name, envelopes, has_lock))
+            receipts: dict[int, Receipt] = {}
+            for one_round in rounds:
+                receipts |= one_round.admission.receipts
+            last = rounds[-1]
             dropped = sum(isinstance(receipt, Dropped) for receipt in receipts.values())
-            early = self._hold(connection, writer, admission, dropped)
-        for committed_writer in writers:
-            committed_writer.report()
-        if early and not next_in_line:
+            early = self._hold(connection, last.writer, last.admission, dropped)
+        for one_round in rounds:
+            one_round.writer.report()
+        if early and not last.next_in_line:
             logger.info("%s held: it has come before its turn", early[0].envelope.label)
         return receipts
+
+    def _admit_and_apply(
+        self, connection: Connection, name: str, envelopes: Mapping[int, Envelope], has_lock: bool
+    ) -> Iterator[_Round]:
+        """Admit transactions, and apply those that are next in line.
+
+        That takes one round, unless a transaction changes the repository's keys. The rest is then
+        admitted again, by the new keys.
+        """
+        while True:
+            writer = self.writer(connection, name)
+            admission = _admit_with_current_keys(connection, self.sources[name], writer, envelopes)
+            next_in_line = _unbroken_run_after(writer.sequence, admission.admitted)
+            if has_lock:
+                self._apply_unless_halted(connection, writer, next_in_line)
+            yield _Round(writer, admission, next_in_line)
+            if not (writer.entries and writer.keys.events):
+                return
+            envelopes = _envelopes_after(writer.sequence, envelopes)
+            _apply_revocations(writer, admission.forks)
 
     def _apply_unless_halted(
         self, connection: Connection, writer: Writer, next_in_line: Sequence[Signed]
@@ -298,7 +317,7 @@ class Replicator:
         """
         settings, source_id = self.sources[writer.before.name].settings, writer.before.id
         limits = settings.max_held, settings.max_held_megabytes << 20
-        last_done = writer.dropped or writer.sequence
+        last_done = writer.dropped_sequence or writer.sequence
         early = [
             arrival for sequence, arrival in admission.admitted.items() if sequence > last_done
         ]
@@ -335,7 +354,7 @@ class Replicator:
         self._batch_size[name] = min(2 * len(writer.entries) + 2, BATCH_COUNT)
         waiting = writer.wait.reason if writer.wait else None
         return (
-            bool(writer.entries or writer.halted or writer.dropped)
+            bool(writer.entries or writer.halted or writer.dropped_sequence)
             or waiting != writer.before.waiting
         )
 

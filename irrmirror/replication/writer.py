@@ -76,7 +76,9 @@ class Writer:
         # Why `process` has stopped early, if it has.
         self.halted: str | None = None  # the reason why the next transaction has failed
         self.wait: Wait | None = None
-        self.dropped: int | None = None  # its sequence number, if its signature no longer holds
+        self.dropped_sequence: int | None = (
+            None  # its sequence number, if its signature no longer holds
+        )
         self._object_count = self.before.objects
         self._serial = self.before.serial
         self.versions: list[NewVersion] = []
@@ -159,7 +161,7 @@ class Writer:
             self._alarms.ahead_of_the_clock(sequence, time)
             return False
         if not self._is_still_signed(arrival, time):
-            self.dropped = sequence
+            self.dropped_sequence = sequence
             return False
         return True
 
@@ -348,8 +350,8 @@ class Writer:
                 "serial": self._serial,
                 "failed": self.before.failed + sum(not entry.passed for entry in self.entries),
             }
-        held.release(connection, source_id, self.dropped or self.sequence)
-        if self.dropped:
+        held.release(connection, source_id, self.dropped_sequence or self.sequence)
+        if self.dropped_sequence:
             sources.count_arrivals(connection, source_id, dropped=1, signed=0)
             state["highest_signed"] = held.highest(connection, source_id)
         if self.before.unvouched:
@@ -374,8 +376,10 @@ class Writer:
                 logger.info("%s %d applied: %s", name, entry.sequence, entry.reason)
         if len(self.entries) > 20:
             logger.info("%s %d to %d processed", name, self.entries[0].sequence, self.sequence)
-        if self.dropped:
-            logger.warning("%s %d dropped: its key had expired by its time", name, self.dropped)
+        if self.dropped_sequence:
+            logger.warning(
+                "%s %d dropped: its key had expired by its time", name, self.dropped_sequence
+            )
         elif self.halted:
             logger.error("%s is halted at %d: %s", name, following, self.halted)
         elif self.wait and self.wait.reason != self.before.waiting:

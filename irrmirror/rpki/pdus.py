@@ -129,7 +129,7 @@ class Decoder:
 Changes = Mapping[Kind, tuple[Sequence[bytes], Sequence[bytes]]]  # added and removed, each sorted
 
 
-class Dialect(NamedTuple):
+class PduCodec(NamedTuple):
     """One version of the protocol. It encodes PDUs, and decodes those that carry payloads."""
 
     version: int

@@ -11,7 +11,7 @@ from struct import unpack
 
 from irrmirror.errors import IrrmirrorError
 from irrmirror.rpki.payloads import Aspa, Kind, PayloadError, RouterKey, Vrp
-from irrmirror.rpki.pdus import Decoder, Dialect, Error, Pdu, Timers, Type
+from irrmirror.rpki.pdus import Decoder, Error, Pdu, PduCodec, Timers, Type
 from irrmirror.settings import Address
 
 MAX_PAYLOADS = 20_000_000
@@ -52,7 +52,7 @@ class Client:
     tls: ssl.SSLContext | None = None
     seconds: float = math.inf  # for a whole answer
 
-    def ask(self, dialect: Dialect, since: tuple[int, int] | None = None) -> Answer:
+    def ask(self, codec: PduCodec, since: tuple[int, int] | None = None) -> Answer:
         """Ask for everything, or for the changes `since` a Session ID and a serial.
 
         If the cache refuses our protocol version, ask again in a lower one.
@@ -60,19 +60,19 @@ class Client:
         while True:
             try:
                 with self._connect() as channel:
-                    return self._query(channel, dialect, since)
+                    return self._query(channel, codec, since)
             except _LowerVersionError as error:
-                dialect = dialect._replace(version=error.args[0])
+                codec = codec._replace(version=error.args[0])
             except OSError as error:
                 cause = error.strerror or error
                 raise IrrmirrorError(f"cannot ask {self.address}: {cause}") from None
 
-    def has_news(self, dialect: Dialect, since: tuple[int, int], seconds: float) -> bool:
+    def has_news(self, codec: PduCodec, since: tuple[int, int], seconds: float) -> bool:
         """Say whether the cache has moved past a session's serial, or does within some seconds."""
         try:
             with self._connect() as channel:
-                channel.sendall(dialect.pdu(Type.SERIAL_QUERY, since[0], since[1].to_bytes(4)))
-                pdus = self._receive(channel, dialect)
+                channel.sendall(codec.pdu(Type.SERIAL_QUERY, since[0], since[1].to_bytes(4)))
+                pdus = self._receive(channel, codec)
                 if next(pdus).type != Type.CACHE_RESPONSE:
                     return True
                 end = next(pdus)
@@ -93,27 +93,27 @@ class Client:
         return self.tls.wrap_socket(plain, server_hostname=self.address.host) if self.tls else plain
 
     def _query(
-        self, channel: socket.socket, dialect: Dialect, since: tuple[int, int] | None
+        self, channel: socket.socket, codec: PduCodec, since: tuple[int, int] | None
     ) -> Answer:
         """Send one query and read its answer. Report a violation to the cache before raising."""
         if since:
-            channel.sendall(dialect.pdu(Type.SERIAL_QUERY, since[0], since[1].to_bytes(4)))
+            channel.sendall(codec.pdu(Type.SERIAL_QUERY, since[0], since[1].to_bytes(4)))
         else:
-            channel.sendall(dialect.pdu(Type.RESET_QUERY))
-        pdus = (pdu for pdu in self._receive(channel, dialect) if pdu.type != Type.SERIAL_NOTIFY)
+            channel.sendall(codec.pdu(Type.RESET_QUERY))
+        pdus = (pdu for pdu in self._receive(channel, codec) if pdu.type != Type.SERIAL_NOTIFY)
         first = next(pdus)
-        dialect = dialect._replace(version=min(first.version, dialect.version))
+        codec = codec._replace(version=min(first.version, codec.version))
         if first.type == Type.CACHE_RESET:
             raise IrrmirrorError(f"{self.address} has no changes since that session and serial")
         try:
-            return _read_answer(first, pdus, dialect, is_reset=since is None)
+            return _read_answer(first, pdus, codec, is_reset=since is None)
         except _ViolationError as error:
-            code = error.code if dialect.has(error.code) else Error.CORRUPT_DATA
+            code = error.code if codec.has(error.code) else Error.CORRUPT_DATA
             with suppress(OSError):
-                channel.sendall(dialect.error(code, error.why, error.pdu.raw))
+                channel.sendall(codec.error(code, error.why, error.pdu.raw))
             raise IrrmirrorError(f"{self.address} breaks the protocol: {error.why}") from None
 
-    def _receive(self, channel: socket.socket, dialect: Dialect) -> Iterator[Pdu]:
+    def _receive(self, channel: socket.socket, codec: PduCodec) -> Iterator[Pdu]:
         """Yield PDUs as they arrive. Raise on an Error Report, at a limit, or on a hang-up."""
         decoder, count, deadline = Decoder(), 0, time.monotonic() + self.seconds
         while data := channel.recv(1 << 16):
@@ -122,8 +122,8 @@ class Client:
             decoder.feed(data)
             while pdu := decoder.next_event():
                 if pdu.type == Type.ERROR_REPORT:
-                    if pdu.field == Error.UNSUPPORTED_PROTOCOL_VERSION and dialect.version:
-                        raise _LowerVersionError(min(pdu.version, dialect.version - 1))
+                    if pdu.field == Error.UNSUPPORTED_PROTOCOL_VERSION and codec.version:
+                        raise _LowerVersionError(min(pdu.version, codec.version - 1))
                     raise IrrmirrorError(f"{self.address} reports {pdu.complaint}")
                 count += 1
                 if count > MAX_PAYLOADS:
@@ -132,17 +132,17 @@ class Client:
         raise IrrmirrorError(f"{self.address} has hung up before the end of its answer")
 
 
-def _read_answer(first: Pdu, pdus: Iterator[Pdu], dialect: Dialect, is_reset: bool) -> Answer:
+def _read_answer(first: Pdu, pdus: Iterator[Pdu], codec: PduCodec, is_reset: bool) -> Answer:
     """Read and check an answer, from its `first` PDU to its End of Data."""
-    if (first.type, first.length, first.version) != (Type.CACHE_RESPONSE, 8, dialect.version):
+    if (first.type, first.length, first.version) != (Type.CACHE_RESPONSE, 8, codec.version):
         raise _ViolationError(Error.CORRUPT_DATA, "it begins with no Cache Response", first)
-    answer = Answer(dialect.version, first.field)
+    answer = Answer(codec.version, first.field)
     seen = set()
     previous = (0, False, b"")
     while (pdu := next(pdus)).type != Type.END_OF_DATA:
-        announces, payload = _checked_payload(pdu, dialect, is_reset)
+        announces, payload = _checked_payload(pdu, codec, is_reset)
         record = payload.customer.to_bytes(4) if isinstance(payload, Aspa) else payload.record()
-        family = pdu.raw[9] if dialect.is_draft_09 and pdu.type == Kind.ASPA else 0
+        family = pdu.raw[9] if codec.is_draft_09 and pdu.type == Kind.ASPA else 0
         # The order is by type, then announcements before withdrawals, then by record.
         position = pdu.type, not announces, record
         key = (*position, family)
@@ -159,22 +159,22 @@ def _read_answer(first: Pdu, pdus: Iterator[Pdu], dialect: Dialect, is_reset: bo
             answer.announced.append(payload)
         else:
             answer.withdrawn.append(payload)
-    expected = dialect.version, answer.session, 24 if dialect.version else 12
+    expected = codec.version, answer.session, 24 if codec.version else 12
     if (pdu.version, pdu.field, pdu.length) != expected:
         raise _ViolationError(Error.CORRUPT_DATA, "its End of Data does not fit", pdu)
     answer.serial = pdu.serial
-    answer.timers = Timers(*unpack("!3I", pdu.raw[12:])) if dialect.version else None
+    answer.timers = Timers(*unpack("!3I", pdu.raw[12:])) if codec.version else None
     return answer
 
 
-def _checked_payload(pdu: Pdu, dialect: Dialect, is_reset: bool) -> tuple[bool, Payload]:
+def _checked_payload(pdu: Pdu, codec: PduCodec, is_reset: bool) -> tuple[bool, Payload]:
     """Return whether a PDU announces, and its payload. Raise if a router would refuse it."""
-    if pdu.version != dialect.version:
+    if pdu.version != codec.version:
         raise _ViolationError(Error.UNEXPECTED_PROTOCOL_VERSION, "it changes its version", pdu)
-    if not dialect.knows(pdu.type):
+    if not codec.knows(pdu.type):
         raise _ViolationError(Error.UNSUPPORTED_PDU_TYPE, f"it sends type {pdu.type}", pdu)
     try:
-        announces, payload = dialect.payload(pdu)
+        announces, payload = codec.payload(pdu)
         if not isinstance(payload, Aspa):
             payload.record()
     except PayloadError as error:
@@ -184,7 +184,7 @@ def _checked_payload(pdu: Pdu, dialect: Dialect, is_reset: bool) -> tuple[bool, 
         hint = "; does it follow 8210bis-09?" if isinstance(payload, Aspa) else ""
         why = f"it withdraws what it has not announced{hint}"
         raise _ViolationError(Error.WITHDRAWAL_OF_UNKNOWN_RECORD, why, pdu)
-    if isinstance(payload, Aspa) and not dialect.is_draft_09:
+    if isinstance(payload, Aspa) and not codec.is_draft_09:
         expected = Aspa.united(*payload).providers if announces else ()
         if payload.providers != expected:
             why = f"the providers of AS{payload.customer} are not as they have to be"

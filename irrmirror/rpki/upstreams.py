@@ -13,7 +13,7 @@ from irrmirror.rpki.exports import MAX_EXPORT_BYTES
 from irrmirror.rpki.json_output import json_lines
 from irrmirror.rpki.origin_validation import Roa
 from irrmirror.rpki.payloads import Aspa, RouterKey, Vrp
-from irrmirror.rpki.pdus import HIGHEST_VERSION, Dialect
+from irrmirror.rpki.pdus import HIGHEST_VERSION, PduCodec
 from irrmirror.rpki.rtr_client import Client
 from irrmirror.settings import Address
 
@@ -49,7 +49,7 @@ def is_cache(location: str) -> bool:
 def cache_has_news(location: str, since: Validators, seconds: float) -> bool:
     """Return whether a cache has changed, or does within `seconds`. Raise if it cannot be asked."""
     version, session, serial = map(int, since["rtr"].split())
-    return _client(location).has_news(Dialect(version), (session, serial), seconds)
+    return _client(location).has_news(PduCodec(version), (session, serial), seconds)
 
 
 def _client(location: str) -> Client:
@@ -62,7 +62,7 @@ def _from_cache(location: str, into: IO[bytes], since: Validators) -> Fetched | 
     with suppress(IrrmirrorError, KeyError):  # a full answer will say what is wrong
         if not cache_has_news(location, since, seconds=0):
             return None
-    answer, digest = _client(location).ask(Dialect(HIGHEST_VERSION)), hashlib.sha256()
+    answer, digest = _client(location).ask(PduCodec(HIGHEST_VERSION)), hashlib.sha256()
     roas = (Roa(payload, anchor="") for payload in answer.announced if isinstance(payload, Vrp))
     keys = (payload for payload in answer.announced if isinstance(payload, RouterKey))
     aspas = (payload for payload in answer.announced if isinstance(payload, Aspa))

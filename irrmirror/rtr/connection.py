@@ -13,7 +13,7 @@ from zope.interface import implementer
 
 from irrmirror.net.connections import Budget, GuardedConnection
 from irrmirror.net.listeners import Host
-from irrmirror.rpki.pdus import MAX_PDU_BYTES, Decoder, Dialect, Error, Pdu, Timers, Type
+from irrmirror.rpki.pdus import MAX_PDU_BYTES, Decoder, Error, Pdu, PduCodec, Timers, Type
 from irrmirror.rtr.aspa_trouble import AspaTrouble
 from irrmirror.rtr.cache import Cache
 from irrmirror.settings import RtrListener
@@ -47,7 +47,7 @@ class RouterConnection(GuardedConnection):
         super().__init__(budget, name, Decoder())
         self.settings = settings
         self.cache = cache
-        self.dialect: Dialect | None = None  # once it is negotiated
+        self.codec: PduCodec | None = None  # once it is negotiated
         self.serial: int | None = None  # of the last answer that it was sent
         self.host = host
         self.ssh_key: bytes | None = None  # with which it has logged in
@@ -104,36 +104,36 @@ class RouterConnection(GuardedConnection):
     def on_event(self, pdu: Pdu) -> None:
         """Handle one PDU from the router. The first query settles the protocol version."""
         highest = self.settings.max_version
-        dialect = self.dialect or self._dialect(min(pdu.version, highest))
+        codec = self.codec or self._codec(min(pdu.version, highest))
         if pdu.type == Type.ERROR_REPORT:  # §5.11: it is never answered
             logger.warning("router %s reports %s", self.name, pdu.complaint)
             if self._may_reject_aspas:
                 self._may_reject_aspas = False
                 self._aspa_trouble.complained(str(self.host))
             self.close("it has reported an error")
-        elif self.dialect is None and pdu.version > highest and not self._was_offered_lower_version:
-            self._offer_lower_version(pdu, dialect)
-        elif fault := self._fault(pdu, dialect):
-            self.dialect = dialect
+        elif self.codec is None and pdu.version > highest and not self._was_offered_lower_version:
+            self._offer_lower_version(pdu, codec)
+        elif fault := self._fault(pdu, codec):
+            self.codec = codec
             self.end(*fault, pdu.raw)
         elif self.cache.is_starting:  # after No Data, routers stay away for ten minutes
-            self.dialect, self._waiting_query = dialect, pdu
+            self.codec, self._waiting_query = codec, pdu
             _cancel(self._deadline)
         else:
-            self.dialect = dialect
-            self._sending = self._answer(pdu, dialect)
+            self.codec = codec
+            self._sending = self._answer(pdu, codec)
             self._send_some()
 
-    def _offer_lower_version(self, pdu: Pdu, dialect: Dialect) -> None:
+    def _offer_lower_version(self, pdu: Pdu, codec: PduCodec) -> None:
         """Tell the router our highest version (§7).
 
         Most routers then connect anew, and some ask again on this connection.
         """
         self._was_offered_lower_version = True
-        why = f"our highest is {dialect.version}"
+        why = f"our highest is {codec.version}"
         logger.info("router %s is told that %s", self.name, why)
         self._answers["error"] += 1
-        self.send(dialect.error(Error.UNSUPPORTED_PROTOCOL_VERSION, why, pdu.raw))
+        self.send(codec.error(Error.UNSUPPORTED_PROTOCOL_VERSION, why, pdu.raw))
         _cancel(self._deadline)
         self._deadline = self.reactor.callLater(_SECOND_TRY_SECONDS, self.close, why)
 
@@ -144,54 +144,54 @@ class RouterConnection(GuardedConnection):
         else:
             self._notify()
 
-    def _dialect(self, version: int) -> Dialect:
-        return Dialect(version, self.settings.aspa_layout == "8210bis-09")
+    def _codec(self, version: int) -> PduCodec:
+        return PduCodec(version, self.settings.aspa_layout == "8210bis-09")
 
-    def _fault(self, pdu: Pdu, dialect: Dialect) -> tuple[Error, str] | None:
+    def _fault(self, pdu: Pdu, codec: PduCodec) -> tuple[Error, str] | None:
         """Return the error code and the reason if a PDU is no valid query, or else None."""
-        if pdu.version != dialect.version:  # §7
-            if self.dialect is None:
-                return Error.UNSUPPORTED_PROTOCOL_VERSION, f"our highest is {dialect.version}"
-            code = Error.UNEXPECTED_PROTOCOL_VERSION if dialect.version else Error.CORRUPT_DATA
-            return code, f"version {dialect.version} has been negotiated"
+        if pdu.version != codec.version:  # §7
+            if self.codec is None:
+                return Error.UNSUPPORTED_PROTOCOL_VERSION, f"our highest is {codec.version}"
+            code = Error.UNEXPECTED_PROTOCOL_VERSION if codec.version else Error.CORRUPT_DATA
+            return code, f"version {codec.version} has been negotiated"
         if not pdu.is_whole:
             return Error.CORRUPT_DATA, f"no PDU is {pdu.length} bytes long"
-        if not dialect.knows(pdu.type):
+        if not codec.knows(pdu.type):
             return Error.UNSUPPORTED_PDU_TYPE, f"version {pdu.version} has no type {pdu.type}"
         if pdu.type not in _QUERY_LENGTHS:
             return Error.INVALID_REQUEST, f"only a cache sends type {pdu.type}"
         if pdu.length != _QUERY_LENGTHS[Type(pdu.type)]:
             return Error.CORRUPT_DATA, f"no such query is {pdu.length} bytes long"
-        is_other_session = pdu.field != self.cache.session(dialect.version)
+        is_other_session = pdu.field != self.cache.session(codec.version)
         if pdu.type == Type.SERIAL_QUERY and is_other_session and self.serial is not None:  # §5.1
             return Error.CORRUPT_DATA, "that is not the Session ID of this session"
         return None
 
-    def _answer(self, query: Pdu, dialect: Dialect) -> Iterator[bytes]:
+    def _answer(self, query: Pdu, codec: PduCodec) -> Iterator[bytes]:
         """Return the PDUs that answer a query: all payloads, changes, Cache Reset or No Data."""
-        edition, session = self.cache.edition, self.cache.session(dialect.version)
+        edition, session = self.cache.edition, self.cache.session(codec.version)
         if edition is None or not self.cache.has_data:
             self._answers["no-data"] += 1
             self._announced_serial = None
-            return iter([dialect.error(Error.NO_DATA_AVAILABLE, self.cache.why_no_data, query.raw)])
+            return iter([codec.error(Error.NO_DATA_AVAILABLE, self.cache.why_no_data, query.raw)])
         self._announced_serial = edition.serial
         if query.type == Type.RESET_QUERY:
-            kind, payloads = "everything", dialect.everything(edition.payloads)
+            kind, payloads = "everything", codec.everything(edition.payloads)
         elif query.field == session and (changes := edition.changes_since(query.serial)):
-            kind, payloads = "changes", dialect.changes(changes)
+            kind, payloads = "changes", codec.changes(changes)
         else:
             self._answers["cache-reset"] += 1
-            return iter([dialect.pdu(Type.CACHE_RESET)])
+            return iter([codec.pdu(Type.CACHE_RESET)])
         self._answers[kind] += 1
         if kind == "everything":
-            self._may_reject_aspas = dialect.version >= 2 and bool(edition.payloads.aspas)
+            self._may_reject_aspas = codec.version >= 2 and bool(edition.payloads.aspas)
         self.serial = edition.serial
         settings = self.settings
         timers = Timers(
             settings.refresh_interval, settings.retry_interval, settings.expire_interval
         )
-        end = dialect.end_of_data(session, edition.serial, timers)
-        return chain([dialect.pdu(Type.CACHE_RESPONSE, session)], payloads, [end])
+        end = codec.end_of_data(session, edition.serial, timers)
+        return chain([codec.pdu(Type.CACHE_RESPONSE, session)], payloads, [end])
 
     def _send_some(self) -> None:
         """Send the next part of the answer, and then let the other routers have their turn."""
@@ -240,11 +240,11 @@ class RouterConnection(GuardedConnection):
 
     def _notify(self) -> None:
         """Send a Serial Notify if there is a new serial, at most once a minute (§8.2)."""
-        serial, dialect = self.cache.serial, self.dialect
+        serial, codec = self.cache.serial, self.codec
         must_wait = self._sending or (self._notify_pause and self._notify_pause.active())
-        if dialect and not must_wait and serial is not None and serial != self._announced_serial:
-            self._announced_serial, session = serial, self.cache.session(dialect.version)
-            self.send(dialect.pdu(Type.SERIAL_NOTIFY, session, serial.to_bytes(4)))
+        if codec and not must_wait and serial is not None and serial != self._announced_serial:
+            self._announced_serial, session = serial, self.cache.session(codec.version)
+            self.send(codec.pdu(Type.SERIAL_NOTIFY, session, serial.to_bytes(4)))
             self._notify_pause = self.reactor.callLater(NOTIFY_SECONDS, self._notify)
 
     def _set_deadline(self, seconds: float, complaint: str) -> None:
@@ -276,8 +276,8 @@ class RouterConnection(GuardedConnection):
         level = logging.INFO if is_routine else logging.WARNING
         logger.log(level, "router %s is sent away with error %d: %s", self.name, code, why)
         self._answers["error"] += 1
-        if self.dialect and self.dialect.has(code):
-            self.send(self.dialect.error(code, why, culprit))
+        if self.codec and self.codec.has(code):
+            self.send(self.codec.error(code, why, culprit))
         self.close(why)
 
     def on_closed(self, why: str) -> None:

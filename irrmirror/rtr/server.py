@@ -116,12 +116,12 @@ class RtrServer:
                 address=router.name,
                 transport=router.settings.transport,
                 data=",".join(router.settings.registry_sources or ["RPKI"]),
-                version=router.dialect.version,
+                version=router.codec.version,
                 serial=router.serial,
                 current=router.serial is not None and router.serial == router.cache.serial,
             )
             for router in list(self._routers)
-            if router.dialect
+            if router.codec
         ]
 
     async def keep_current(self, content: Content, queries: QueryService | None) -> None:
@@ -221,14 +221,14 @@ def _listener(table: str, settings: RtrListener) -> _Listener:
 
 def _admits(listener: _Listener, router: RouterConnection) -> bool:
     """Whether a connected router could have come in by a listener, and be served the same."""
-    old, new, dialect = router.settings, listener.settings, router.dialect
+    old, new, codec = router.settings, listener.settings, router.codec
     if not set(old.listen) & set(new.listen) or content_of(old) != content_of(new):
         return False
     if not any(router.host in network for network in new.allow):
         return False
-    is_served_alike = dialect is None or (
-        dialect.version <= new.max_version
-        and (dialect.version < 2 or old.aspa_layout == new.aspa_layout)
+    is_served_alike = codec is None or (
+        codec.version <= new.max_version
+        and (codec.version < 2 or old.aspa_layout == new.aspa_layout)
     )
     if not is_served_alike or old.transport != new.transport:
         return False

@@ -27,7 +27,8 @@ class Upstream:
     dump_digest: str | None = None
     dump_serial: int | None = None
     has_end_mark: bool = False
-    whole_from: int | None = None  # we may lack changes until a new dump reaches this serial
+    # We may lack changes until a new dump reaches this serial. After a reset it is 0: any will do.
+    whole_from: int | None = None
     is_settled: bool = False  # whether that dump has stayed the same under its serial
     classes: list[str] | None = None  # the filter under which it was loaded
     nrtm4: dict[str, Any] = field(default_factory=dict)

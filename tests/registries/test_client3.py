@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from irrmirror.registries.nrtm3_replies import Nrtm3Error, Range, Reply, read_start, read_updates
+from irrmirror.registries.nrtm3_replies import Failure, Nrtm3Error, Range, read_start, read_updates
 from tests.support.upstream import route, stream
 
 
@@ -122,11 +122,11 @@ def test_poll_waits_for_a_slow_first_byte(node, upstream):
         ("arin.header.ok", 66038, Range(66038, 66844)),
         ("ripe.header.ok", 38325160, Range(38325160, 38325288)),
         ("arin.header.rangeerror", 66845, None),
-        ("arin.header.rangeerror", 70000, Reply.RESET),
-        ("ripe.header.rangeerror", 789, Reply.TOO_OLD),
-        ("ripe.header.outofsync", 789, Reply.TOO_OLD),
-        ("radb.header.rangeerror", 789, Reply.TOO_OLD),
-        ("level3.header.rangeerror", 789, Reply.TOO_OLD),
+        ("arin.header.rangeerror", 70000, Failure.RESET),
+        ("ripe.header.rangeerror", 789, Failure.TOO_OLD),
+        ("ripe.header.outofsync", 789, Failure.TOO_OLD),
+        ("radb.header.rangeerror", 789, Failure.TOO_OLD),
+        ("level3.header.rangeerror", 789, Failure.TOO_OLD),
     ],
 )
 def test_real_replies(shared, name, wanted, expected):
@@ -134,7 +134,7 @@ def test_real_replies(shared, name, wanted, expected):
     try:
         found = read_start(lines, name[:4].upper(), wanted)
     except Nrtm3Error as error:
-        found = error.reply
+        found = error.failure
     assert found == expected
 
 

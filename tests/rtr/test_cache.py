@@ -12,7 +12,7 @@ from twisted.internet.testing import StringTransport
 from irrmirror.net.connections import Budget
 from irrmirror.rpki.collection import Collection
 from irrmirror.rpki.payloads import Aspa, RouterKey, Vrp
-from irrmirror.rpki.pdus import Dialect
+from irrmirror.rpki.pdus import PduCodec
 from irrmirror.rpsl.numbers import parse_prefix
 from irrmirror.rtr import cache as caching
 from irrmirror.rtr.cache import Cache, Edition
@@ -49,18 +49,18 @@ def test_the_order_that_avoids_races():
     old = payloads(*ascending, "::/0-0 1", KEY, Aspa(1, (2,)), Aspa(2, (3,)))
     new = payloads(*(each.replace("10.", "11.") for each in ascending), Aspa(2, (4, 5)))
     everything = [*ascending[::-1], "::/0-0 1", "key", "aspa 1 2", "aspa 2 3"]
-    assert sent(Dialect(2).everything(old)) == [f"+{each}" for each in everything]
-    assert sent(Dialect(2).changes(Edition(0, old).followed_by(new).changes_since(0))) == [
+    assert sent(PduCodec(2).everything(old)) == [f"+{each}" for each in everything]
+    assert sent(PduCodec(2).changes(Edition(0, old).followed_by(new).changes_since(0))) == [
         *(f"+{each.replace('10.', '11.')}" for each in ascending[::-1]),
         *(f"-{each}" for each in ascending),
         *("-::/0-0 1", "-key", "+aspa 2 4 5", "-aspa 1"),
     ]
-    assert [len(sent(Dialect(version).everything(old))) for version in (0, 1)] == [7, 8]
+    assert [len(sent(PduCodec(version).everything(old))) for version in (0, 1)] == [7, 8]
 
 
 def test_a_long_table_descends_across_its_pieces():
     listed = [f"10.{n >> 8}.{n & 255}.0/24-24 {n}" for n in range(20_000)]
-    assert sent(Dialect(1).everything(payloads(*listed))) == [f"+{e}" for e in listed[::-1]]
+    assert sent(PduCodec(1).everything(payloads(*listed))) == [f"+{e}" for e in listed[::-1]]
 
 
 def test_the_bytes_of_keys_and_of_aspas_in_both_layouts():
@@ -71,21 +71,21 @@ def test_the_bytes_of_keys_and_of_aspas_in_both_layouts():
     early = key + "".join(f"02 0b 0000 00000018 01 0{afi} 0002 {new}" for afi in "01")
     early += "".join(f"02 0b 0000 00000010 00 0{afi} 0000 {old}" for afi in "01")
     for is_draft_09, expected in ((False, latest), (True, early)):
-        pieces = Dialect(2, is_draft_09).changes(edition.changes_since(0))
+        pieces = PduCodec(2, is_draft_09).changes(edition.changes_since(0))
         assert b"".join(pieces) == bytes.fromhex(expected)
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_any_old_serial_and_its_changes_equal_a_reset_also_across_the_wrap(seed):
-    chance, dialect, tables = random.Random(seed), Dialect(2), {}
+    chance, codec, tables = random.Random(seed), PduCodec(2), {}
     pool = [f"{p} {asn}" for p in ("10.0.0.0/8-9", "10.0.0.0/9-9", "::/0-8") for asn in (0, 1)]
     edition = Edition(2**32 - 10, payloads())
     for _ in range(25):
         aspas = [Aspa(n, (chance.randint(5, 6),)) for n in chance.sample([1, 2, 3], 2)]
         edition = edition.followed_by(payloads(*chance.sample([*pool, KEY], 4), *aspas))
-        now = tables[edition.serial] = {e[1:] for e in sent(dialect.everything(edition.payloads))}
+        now = tables[edition.serial] = {e[1:] for e in sent(codec.everything(edition.payloads))}
         for serial, then in tables.items():
-            changes = sent(dialect.changes(edition.changes_since(serial)))
+            changes = sent(codec.changes(edition.changes_since(serial)))
             customers = {each[:6] for each in now}
             gone = {e[:6] if "aspa" in e else e for e in then - now} - customers
             assert sorted(changes) == sorted(

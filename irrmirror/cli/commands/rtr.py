@@ -30,7 +30,7 @@ def dump(
 ) -> None:
     """Print what a cache sends, and check it as a strict router would."""
     from irrmirror.net.client_tls import tls_context
-    from irrmirror.rpki.pdus import Dialect
+    from irrmirror.rpki.pdus import PduCodec
     from irrmirror.rpki.rtr_client import Client
     from irrmirror.rpki.rtr_dump import as_json as answer_as_json
     from irrmirror.rpki.rtr_dump import as_line
@@ -47,7 +47,7 @@ def dump(
         except OSError:
             raise UsageError(f"{tls_cert} holds no certificate with its key, in PEM") from None
     position = _position(since) if since else None
-    answer = Client(cache, timeout, tls).ask(Dialect(version, draft_09), position)
+    answer = Client(cache, timeout, tls).ask(PduCodec(version, draft_09), position)
     if as_json:
         print(json.dumps(answer_as_json(answer, with_withdrawn=bool(since))))
         return
