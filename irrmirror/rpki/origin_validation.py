@@ -79,6 +79,19 @@ class Family:
         end = records.place_of(span.last.to_bytes(width) + b"\xff")
         return (place for place in range(start, end) if records[place][-5] >= span.length)
 
+    def has(self, span: Span, asn: int) -> bool:
+        """Whether there is a VRP for just this prefix and AS, with any maximum length."""
+        records, address = self.records, span.first.to_bytes(span.bits // 8)
+        ending = bytes([span.length]) + asn.to_bytes(4)
+        place = records.place_of(address)
+        while records[place].startswith(address):  # once for each maximum length that it has
+            max_length = records[place][-6]
+            wanted = address + bytes([max_length]) + ending
+            if records[records.place_of(wanted)] == wanted:
+                return True
+            place = records.place_of(address + bytes([max_length + 1]))
+        return False
+
     def of_origin(self, asn: int) -> Sequence[int]:
         """Return the places of the VRPs for an AS."""
 

@@ -1,0 +1,75 @@
+"""A sorted list of prefixes, together with its text."""
+
+from functools import cached_property
+
+import numpy as np
+
+from irrmirror.routes.keys import Array
+from irrmirror.routes.rendering import render
+
+_FEW = 64  # prefixes, for which it does not pay to look for neighbours
+
+
+class Prefixes:
+    """Prefixes of one IP version, sorted by address, each once.
+
+    `text` has them all, with a space after each. Answers are cut from it, and not written anew.
+    """
+
+    def __init__(self, keys: Array, text: bytes | None = None) -> None:
+        self.keys = keys
+        self.text = render(keys) if text is None else text
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    @cached_property
+    def offsets(self) -> Array:
+        """Where each prefix begins in `text`, and last where the text ends."""
+        spaces = np.flatnonzero(np.frombuffer(self.text, np.uint8) == ord(" "))
+        return np.concatenate(([0], spaces + 1)).astype(np.uint32)
+
+    def strings(self) -> list[str]:
+        """Return the prefixes as a list of strings."""
+        return self.text.decode().split()
+
+    def text_at(self, places: Array) -> bytes:
+        """Return the text of the prefixes at these places, with a space after each."""
+        firsts = lasts = places
+        if len(places) > _FEW:  # neighbours are cut out in one piece
+            gaps = np.flatnonzero(places[1:] != places[:-1] + 1)
+            firsts, lasts = places[np.append(0, gaps + 1)], places[np.append(gaps, -1)]
+        starts, ends = self.offsets[firsts].tolist(), self.offsets[1:][lasts].tolist()
+        text = self.text
+        return b"".join([text[start:end] for start, end in zip(starts, ends, strict=True)])
+
+    def at(self, places: Array) -> "Prefixes":
+        """Return the prefixes at these places, which have to be sorted and distinct."""
+        return Prefixes(self.keys[places], self.text_at(places))
+
+    def find(self, keys: Array) -> tuple[Array, Array]:
+        """Return the place where each key is or would be, and a mask of those that are there."""
+        places = self.keys.searchsorted(keys)
+        if not len(self.keys):
+            return places, np.zeros(len(keys), bool)
+        return places, self.keys.take(places, mode="clip") == keys
+
+    def without(self, other: "Prefixes") -> "Prefixes":
+        """Return the prefixes that `other` does not have."""
+        _, is_shared = other.find(self.keys)
+        return self.at(np.flatnonzero(~is_shared))
+
+    def union(self, other: "Prefixes") -> "Prefixes":
+        """Return the prefixes of both. It is quick if `other` has few."""
+        added = other.without(self)
+        if not len(added):
+            return self
+        places = self.keys.searchsorted(added.keys)
+        pieces: list[bytes | memoryview] = []
+        text, copied = memoryview(self.text), 0
+        for offset, prefix in zip(self.offsets[places].tolist(), added.text.split(), strict=True):
+            pieces += text[copied:offset], prefix + b" "
+            copied = offset
+        return Prefixes(
+            np.insert(self.keys, places, added.keys), b"".join([*pieces, text[copied:]])
+        )
