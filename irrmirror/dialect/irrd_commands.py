@@ -104,10 +104,8 @@ def _originated(class_name: str) -> Callable[[Conversation, str], Reply]:
     """Make `!g` or `!6`, which give the prefixes of an origin."""
 
     def command(conversation: Conversation, origin: str) -> Reply:
-        origins = [f"AS{parse_origin(origin)}"]
-        return Reply.of(
-            " ".join(dict.fromkeys(conversation.expander().originated(origins, [class_name])))
-        )
+        number = parse_origin(origin)
+        return Reply.of(conversation.expander().originated(number, class_name).text[:-1])
 
     return command
 
@@ -118,10 +116,9 @@ def _prefixes_of_as_set(conversation: Conversation, text: str) -> Reply:
     if not (name := text[1:] if classes else text):
         raise QueryError("Missing required set name for A query")  # bgpq4 probes for these words
     expander = conversation.expander()
-    root = expander.find(name, ["as-set"])
-    return Reply.of(
-        " ".join(expander.prefixes(expander.walk(root), classes or ROUTES) if root else ())
-    )
+    if (root := expander.find(name, ["as-set"])) is None:
+        return Reply("missing")
+    return Reply.of(expander.prefixes(expander.walk(root), classes or ROUTES).text())
 
 
 def _members(conversation: Conversation, text: str) -> Reply:
@@ -133,8 +130,8 @@ def _members(conversation: Conversation, text: str) -> Reply:
         return Reply.of(" ".join(expander.listed(root)))
     visits = expander.walk(root)
     if root.id.class_name == "as-set":
-        return Reply.of(" ".join(sorted(expander.as_numbers(visits))))
-    prefixes = expander.prefixes(visits)
+        return Reply.of(" ".join(sorted(f"AS{number}" for number in expander.as_numbers(visits))))
+    prefixes = set(expander.prefixes(visits).strings())
     if conversation.client.startswith("bgpq"):
         prefixes = _as_bgpq_needs_them(prefixes, visits, conversation.scope.settings)
     return Reply.of(" ".join(sorted(prefixes)))

@@ -6,7 +6,6 @@ from irrmirror.errors import quoted
 from irrmirror.filters.expansion import Expander, Visit
 from irrmirror.query.errors import NotFoundError
 from irrmirror.reports.filters import Expansion, IgnoredMember, Omissions, ShadowedSet, Step
-from irrmirror.rpsl.numbers import parse_prefix_range
 
 # The classes of route for each IP version. None stands for both.
 ROUTE_CLASSES = {None: ("route", "route6"), 4: ("route",), 6: ("route6",)}
@@ -19,8 +18,8 @@ def expand(expander: Expander, name: str, route_classes: Sequence[str]) -> Expan
     return Expansion(
         set=step_of(root),
         sequences={index.name: index.sequence for index in expander.indexes if index.lineage},
-        as_numbers=sorted(expander.as_numbers(visits), key=lambda number: int(number[2:])),
-        prefixes=in_order(expander.prefixes(visits, route_classes)),
+        as_numbers=[f"AS{number}" for number in expander.as_numbers(visits)],
+        prefixes=expander.prefixes(visits, route_classes).strings(),
         **dict(omissions(expander, name, visits)),
     )
 
@@ -30,11 +29,6 @@ def root_of(expander: Expander, name: str) -> Visit:
     if root := expander.find_or_origin(name):
         return root
     raise NotFoundError(f"there is no set {quoted(name)} in {', '.join(expander.scope.sources)}")
-
-
-def in_order(prefixes: set[str]) -> list[str]:
-    """Sort prefixes by family and address, not as text."""
-    return sorted(prefixes, key=parse_prefix_range)
 
 
 def step_of(visit: Visit) -> Step:
@@ -75,6 +69,5 @@ def omissions(expander: Expander, name: str, visits: list[Visit]) -> Omissions:
 def _ignored_members(visit: Visit) -> Iterator[str]:
     yield from visit.entry.unreadable
     if visit.id.class_name == "as-set":  # RFC 2622 §5.1 allows neither prefixes nor operators
-        for member in visit.entry.others:
-            if member.kind == "prefix" or member.operator:
-                yield str(member)
+        yield from (str(member) for member in visit.entry.sets if member.operator)
+        yield from map(str, visit.entry.others)

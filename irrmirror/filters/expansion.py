@@ -1,18 +1,26 @@
 """From sets and origins to prefixes (RFC 2622 §5)."""
 
+from array import array
+from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
 from itertools import chain
 from typing import NamedTuple
 
+import numpy as np
+
+from irrmirror.filters.prefix_list import PrefixList
 from irrmirror.query.catalog import Catalog
 from irrmirror.query.errors import NotReadyError, QueryError
-from irrmirror.query.index import ROUTES, SETS, SourceIndex, split_route
+from irrmirror.query.index import ROUTES, split_route
 from irrmirror.query.members import Member, Operator, SetEntry
-from irrmirror.query.rpki_filter import RpkiFilter
+from irrmirror.query.rpki_filter import RpkiFilter, selection_for
 from irrmirror.query.scope import Scope
+from irrmirror.query.set_index import SETS, SetIndex
 from irrmirror.query.terms import parse_origin
+from irrmirror.routes.keys import BITS, Array, distinct
+from irrmirror.routes.prefixes import Prefixes
+from irrmirror.routes.table import RouteTable
 from irrmirror.rpsl.integrity import Integrity
 from irrmirror.rpsl.keys import ObjectId, upper
 from irrmirror.rpsl.numbers import is_as_number
@@ -22,11 +30,11 @@ from irrmirror.rpsl.numbers import is_as_number
 MAX_STEPS_UNDER_OPERATORS = 1_000_000
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(slots=True, eq=False)
 class Visit:
     """A set, as one walk has reached it."""
 
-    index: SourceIndex
+    index: SetIndex
     id: ObjectId
     entry: SetEntry
     operator: Operator | None = None
@@ -52,15 +60,17 @@ class Expander:
     def __init__(
         self,
         scope: Scope,
-        index_of: Callable[[str], SourceIndex],
+        routes: RouteTable,
+        index_of: Callable[[str], SetIndex],
         excluded: Collection[str] = (),
         rpki_filter: RpkiFilter | None = None,
     ) -> None:
         self.scope = scope
         self.rpki_filter = rpki_filter
+        self.routes = routes
+        self.selection = selection_for(scope, rpki_filter)
         self.indexes = [index_of(name) for name in scope.sources]
-        self.sought: set[str] = set()  # the names of all sets that were looked for
-        self.missing: set[str] = set()  # those of them that were not found
+        self.missing: set[str] = set()  # the names of the sets that were not found
         self._index_of = index_of
         self._excluded = excluded
         self._steps = 0
@@ -73,11 +83,16 @@ class Expander:
         """
         catalog.require_ready(scope)
         present = catalog.present
+        index = catalog.index(present, scope, scope.sources)
 
-        def index_of(name: str) -> SourceIndex:
-            return catalog.index(present, name, scope.pinned.get(name))
+        def index_of(name: str) -> SetIndex:
+            if name in scope.sources:
+                return index.sources[name]
+            if name not in present.states:
+                raise NotReadyError(f"{name} is not loaded yet")
+            return catalog.index(present, scope, [*scope.sources, name]).sources[name]
 
-        return cls(scope, index_of, excluded, present.rpki_filter_for(scope))
+        return cls(scope, index.routes, index_of, excluded, present.rpki_filter_for(scope))
 
     def find(self, name: str, classes: Sequence[str] = SETS) -> Visit | None:
         """Return the set with this name, from the first selected source that has it.
@@ -91,9 +106,9 @@ class Expander:
         name = upper(name.strip())
         if not is_as_number(name):
             return self.find(name)
-        origin = f"AS{parse_origin(name)}"
-        entry = SetEntry(Integrity.AUTHORIZED, (origin,), (), frozenset())
-        return Visit(SourceIndex(""), ObjectId("aut-num", origin), entry)
+        origin = parse_origin(name)
+        entry = SetEntry(Integrity.AUTHORIZED, array("I", [origin]))
+        return Visit(SetIndex(""), ObjectId("aut-num", f"AS{origin}"), entry)
 
     def shadowed_by(self, visit: Visit) -> Iterator[tuple[str, SetEntry]]:
         """Yield the sets of the same name that this one hides, in the other selected sources."""
@@ -106,8 +121,9 @@ class Expander:
 
     def listed(self, root: Visit) -> list[str]:
         """Return a set's direct members, sorted, including those that join it by `member-of`."""
-        claimed = (leaf.member for leaf in self._claimed(root))
-        names = {*root.entry.as_numbers, *map(str, chain(root.entry.others, claimed))}
+        entry, claimed = root.entry, (leaf.member for leaf in self._claimed(root))
+        names = {f"AS{number}" for number in entry.as_numbers}
+        names.update(map(str, chain(entry.sets, entry.others, claimed)))
         return sorted(names - {root.id.key})
 
     def walk(self, root: Visit) -> list[Visit]:
@@ -117,87 +133,80 @@ class Expander:
         """
         visits = [root]
         seen = {(root.index.name, root.id, root.operator)}
+        # A member means the same in all sets of one class that are under one operator.
+        followed: defaultdict[tuple[str, Operator | None], set[Member]] = defaultdict(set)
         for visit in visits:  # grows as it is walked
-            member_classes = ("as-set",) if visit.id.class_name == "as-set" else SETS
-            self._count_steps(visit.operator, len(visit.entry.others))
-            for member in visit.entry.others:
-                if member.kind != "set" or member.name in self._excluded:
+            if not visit.entry.sets:
+                continue
+            already = followed[visit.id.class_name, visit.operator]
+            for member in self.member_sets(visit):
+                if member in already:
                     continue
-                applies, operator = _combined_operator(visit, member)
-                if not applies:
-                    continue
-                child = self._find(member.name, member_classes)
-                if child is None:
-                    continue
-                key = child.index.name, child.id, operator
-                if key not in seen:
-                    seen.add(key)
-                    visits.append(
-                        Visit(child.index, child.id, child.entry, operator, visit, str(member))
-                    )
+                already.add(member)
+                if child := self.child(visit, member):
+                    key = child.index.name, child.id, child.operator
+                    if key not in seen:
+                        seen.add(key)
+                        visits.append(child)
         return visits
 
-    def leaves(self, visit: Visit) -> Iterator[Leaf]:
-        """Yield the AS numbers and prefixes directly in a set, including RPKI-invalid routes."""
-        yield from (Leaf(Member("as", name), visit.operator) for name in visit.entry.as_numbers)
-        yield from self._other_leaves(visit, with_invalid=True)
+    def member_sets(self, visit: Visit) -> tuple[Member, ...]:
+        """Return the members of a set that name other sets."""
+        self.count_steps(visit.operator, len(visit.entry.sets))
+        return visit.entry.sets
 
-    def as_numbers(self, visits: Iterable[Visit]) -> set[str]:
-        """Return the AS numbers that are direct members of these sets."""
-        numbers: set[str] = set()
-        for visit in visits:
-            numbers.update(visit.entry.as_numbers)
-            numbers.update(
-                leaf.member.name for leaf in self._other_leaves(visit) if leaf.member.kind == "as"
-            )
+    def child(self, visit: Visit, member: Member) -> Visit | None:
+        """Return the set that a member names, unless it is missing or nothing is left of it."""
+        applies, operator = _combined_operator(visit, member)
+        if not applies or member.name in self._excluded:
+            return None
+        child = self._find(member.name, ("as-set",) if visit.id.class_name == "as-set" else SETS)
+        if child:
+            child.operator, child.parent = operator, visit
+            child.listed_as = member.name + member.written
+        return child
+
+    def other_leaves(self, visit: Visit, with_invalid: bool = False) -> Iterator[Leaf]:
+        """Yield a set's direct AS numbers and prefixes, except those in `entry.as_numbers`."""
+        for member in visit.entry.others:
+            if member.kind == "as" or visit.id.class_name == "route-set":
+                applies, operator = _combined_operator(visit, member)
+                if applies:
+                    yield Leaf(member, operator)
+        yield from self._claimed(visit, with_invalid)
+
+    def as_numbers(self, visits: Iterable[Visit]) -> list[int]:
+        """Return, sorted, the AS numbers that are direct members of these sets."""
+        origins, _ = self._leaves(visits)
+        numbers: list[int] = _unpacked(chain.from_iterable(origins.values())).tolist()
         return numbers
 
-    def prefixes(self, visits: Iterable[Visit], classes: Sequence[str] = ROUTES) -> set[str]:
+    def prefixes(self, visits: Iterable[Visit], classes: Sequence[str] = ROUTES) -> PrefixList:
         """Return the prefixes that these sets list, and those that their AS numbers originate.
 
         Range operators are applied. `classes` chooses IPv4 (`route`), IPv6 (`route6`) or both.
         """
-        origins: dict[Operator | None, set[str]] = {}
-        prefixes: set[str] = set()
-        for visit in visits:
-            self._count_steps(visit.operator, len(visit.entry.as_numbers))
-            origins.setdefault(visit.operator, set()).update(visit.entry.as_numbers)
-            for member, operator, _ in self._other_leaves(visit):
-                if member.kind == "as":
-                    origins.setdefault(operator, set()).add(member.name)
-                    continue
-                class_name = "route6" if ":" in member.name else "route"
-                if class_name in classes:
-                    prefixes.update(self.ranged([member.name], operator))
-        for operator, names in origins.items():
-            prefixes.update(self.ranged(self.originated(names, classes), operator))
-        return prefixes
+        origins, listed = self._leaves(visits)
+        ranges: set[str] = set()
+        for member, operator, _ in listed:
+            if ("route6" if ":" in member.name else "route") in classes:
+                ranges.update(self.ranged([member.name], operator))
+        plain_origins = _unpacked(origins[None])
+        for operator in filter(None, origins):
+            numbers = _unpacked(origins[operator])
+            for class_name in classes:
+                prefixes = self.originated(numbers, class_name)
+                self.count_steps(operator, len(prefixes))  # before a string is made of each
+                ranges.update(filter(None, map(operator.apply, prefixes.strings())))
+        return PrefixList([self.originated(plain_origins, name) for name in classes], ranges)
 
-    def originated(self, origins: Collection[str], classes: Sequence[str] = ROUTES) -> list[str]:
-        """Return the prefixes that these ASes originate, without the RPKI-invalid ones.
-
-        A prefix comes once for each route object.
-        """
-        rpki_filter = self.rpki_filter
-        # Each reader takes an origin, and returns its prefixes in one string.
-        readers: list[Callable[[str], str | None]] = []
-        for index in self.indexes:
-            for table_key, table in index.prefixes.items():
-                class_name, integrity = table_key
-                if class_name not in classes or integrity not in self.scope.integrities:
-                    continue
-                if rpki_filter and index.name not in rpki_filter.excluded:
-                    readers.append(partial(rpki_filter.passing, index, table_key))
-                else:
-                    readers.append(table.get)
-        if rpki_filter and self.scope.has_roas:
-            readers += [partial(rpki_filter.authorized, class_name) for class_name in classes]
-        prefix_lists = chain.from_iterable(map(read, origins) for read in readers)
-        return " ".join(filter(None, prefix_lists)).split()
+    def originated(self, origins: Array | int, class_name: str) -> Prefixes:
+        """Return the prefixes of one AS or of several, without the RPKI-invalid ones."""
+        return self.routes.originated(BITS[class_name], origins, self.selection)
 
     def ranged(self, prefixes: list[str], operator: Operator | None) -> Iterable[str]:
         """Return the prefixes with a range operator applied, less those that it leaves empty."""
-        self._count_steps(operator, len(prefixes))
+        self.count_steps(operator, len(prefixes))
         return filter(None, map(operator.apply, prefixes)) if operator else prefixes
 
     def _find(self, name: str, classes: Sequence[str], is_named: bool = False) -> Visit | None:
@@ -209,8 +218,7 @@ class Expander:
             indexes = [self._index_of(source)] if source in allowed else []
             if is_named and indexes and indexes[0].lineage is None and not self.scope.pinned:
                 raise NotReadyError(f"{source} is not loaded yet")
-        self.sought.add(key)
-        if key.rpartition(":")[2].startswith("RS-"):
+        if len(classes) > 1 and key.rpartition(":")[2].startswith("RS-"):
             # Route-sets come first, so that an as-set of the same name cannot take one's place.
             classes = sorted(classes, key=lambda class_name: class_name != "route-set")
         for class_name in classes:
@@ -222,14 +230,25 @@ class Expander:
         self.missing.add(name)
         return None
 
-    def _other_leaves(self, visit: Visit, with_invalid: bool = False) -> Iterator[Leaf]:
-        """Yield a set's direct AS numbers and prefixes, except those in `entry.as_numbers`."""
-        for member in visit.entry.others:
-            if member.kind == "as" or (member.kind, visit.id.class_name) == ("prefix", "route-set"):
-                applies, operator = _combined_operator(visit, member)
-                if applies:
-                    yield Leaf(member, operator)
-        yield from self._claimed(visit, with_invalid)
+    def _leaves(
+        self, visits: Iterable[Visit]
+    ) -> tuple[defaultdict[Operator | None, list["array[int]"]], list[Leaf]]:
+        """Return the AS numbers in these sets by their operator, and the prefixes in them."""
+        origins: defaultdict[Operator | None, list[array[int]]] = defaultdict(list)
+        prefixes = []
+        for visit in visits:
+            entry = visit.entry
+            origins[visit.operator].append(entry.as_numbers)
+            if visit.operator:
+                self.count_steps(visit.operator, len(entry.as_numbers) + len(entry.others))
+            if not (entry.others or entry.by_reference):
+                continue
+            for leaf in self.other_leaves(visit):
+                if leaf.member.kind == "as":
+                    origins[leaf.operator].append(array("I", [int(leaf.member.name[2:])]))
+                else:
+                    prefixes.append(leaf)
+        return origins, prefixes
 
     def _claimed(self, visit: Visit, with_invalid: bool = False) -> Iterator[Leaf]:
         """Yield the members that join a set by their own `member-of` (RFC 2622 §5.1 and §5.2).
@@ -238,7 +257,7 @@ class Expander:
         """
         admitted, index = visit.entry.by_reference, visit.index
         claimants = index.claimants.get(visit.id, ()) if admitted else ()
-        self._count_steps(visit.operator, len(claimants))
+        self.count_steps(visit.operator, len(claimants))
         rpki_filter = None if with_invalid else self.rpki_filter
         for claimant in claimants:
             claim = index.claims[claimant]
@@ -253,7 +272,11 @@ class Expander:
                 member = Member("as", claimant.key)
             yield Leaf(member, visit.operator, claimant)
 
-    def _count_steps(self, operator: Operator | None, steps: int) -> None:
+    def restart_counting(self) -> None:
+        """Forget the work done so far, for an expander that goes on to another state."""
+        self._steps = 0
+
+    def count_steps(self, operator: Operator | None, steps: int) -> None:
         """Count the work done under range operators, and raise once it is too much."""
         if operator:
             self._steps += steps
@@ -261,6 +284,11 @@ class Expander:
                 raise QueryError(
                     f"range operators apply to more than {MAX_STEPS_UNDER_OPERATORS:,} members"
                 )
+
+
+def _unpacked(as_numbers: Iterable["array[int]"]) -> Array:
+    """Return the AS numbers of many sets in one array, sorted and distinct."""
+    return distinct(np.frombuffer(b"".join(as_numbers), np.uintc))
 
 
 def _combined_operator(visit: Visit, member: Member) -> tuple[bool, Operator | None]:

@@ -5,8 +5,10 @@ from collections.abc import Iterator
 from irrmirror.filters.expand import omissions, root_of, step_of
 from irrmirror.filters.expansion import Expander, Leaf, Visit
 from irrmirror.query.index import ROUTES, split_route
+from irrmirror.query.members import Member
 from irrmirror.reports.filters import Step, Ways
-from irrmirror.rpsl.integrity import Integrity
+from irrmirror.routes.selection import ROAS
+from irrmirror.routes.table import Route
 from irrmirror.rpsl.numbers import Span, format_prefix, parse_prefix, parse_prefix_range
 from irrmirror.settings import PSEUDO_SOURCE
 
@@ -50,15 +52,34 @@ def _last_steps(
     expander: Expander, visits: list[Visit], span: Span
 ) -> Iterator[tuple[Visit, Step]]:
     """Yield each route or listed prefix that admits `span`, with the set that leads to it."""
+    routes_by_origin = _covering_routes(expander, span)
+    origins = routes_by_origin.keys()
     for visit in visits:
-        for leaf in expander.leaves(visit):
+        entry, leaves = visit.entry, []
+        if not origins.isdisjoint(entry.as_numbers):
+            numbers = (number for number in entry.as_numbers if number in origins)
+            leaves += [Leaf(Member("as", f"AS{number}"), visit.operator) for number in numbers]
+        if entry.others or entry.by_reference:
+            leaves += expander.other_leaves(visit, with_invalid=True)
+        for leaf in leaves:
             if leaf.member.kind == "prefix":
                 steps = _listed_prefix(expander, visit, leaf, span)
             else:
-                steps = _routes_of_origin(expander, leaf, span)
+                routes = routes_by_origin.get(int(leaf.member.name[2:]), [])
+                steps = _routes_of_origin(expander, leaf, routes, span)
             for step in steps:
                 _add_validity(expander, step)
                 yield visit, step
+
+
+def _covering_routes(expander: Expander, span: Span) -> dict[int, list[Route]]:
+    """Return by origin the routes for a prefix and its less specifics, also the invalid ones."""
+    selection = expander.selection._replace(hides_invalid_in=())
+    routes = expander.routes.covering(span, selection)
+    by_origin: dict[int, list[Route]] = {}
+    for route in sorted(routes, key=lambda route: selection.sources.index(route.source)):
+        by_origin.setdefault(route.origin, []).append(route)
+    return by_origin
 
 
 def _listed_prefix(expander: Expander, visit: Visit, leaf: Leaf, span: Span) -> Iterator[Step]:
@@ -78,32 +99,19 @@ def _listed_prefix(expander: Expander, visit: Visit, leaf: Leaf, span: Span) -> 
     )
 
 
-def _routes_of_origin(expander: Expander, leaf: Leaf, span: Span) -> Iterator[Step]:
+def _routes_of_origin(
+    expander: Expander, leaf: Leaf, routes: list[Route], span: Span
+) -> Iterator[Step]:
     """A set lists an AS number, whose routes and ROAs may have the prefix."""
-    origin, class_name, exact = leaf.member.name, _route_class(span), format_prefix(span)
-    for source, integrity, prefixes in _prefixes_by_source(expander, class_name, origin):
-        candidates = prefixes if leaf.operator else {exact}.intersection(prefixes)
-        for prefix in candidates:
-            if _admits(expander, leaf, prefix, span):
-                yield Step(
-                    source=source,
-                    class_name=class_name,
-                    key=prefix + origin,
-                    integrity=integrity,
-                    listed_as=_listed_as(leaf),
-                )
-
-
-def _prefixes_by_source(
-    expander: Expander, class_name: str, origin: str
-) -> Iterator[tuple[str, Integrity, list[str]]]:
-    for index in expander.indexes:
-        for integrity in expander.scope.integrities:
-            if prefixes := index.prefixes.get((class_name, integrity), {}).get(origin):
-                yield index.name, integrity, prefixes.split()
-    if expander.rpki_filter and expander.scope.has_roas:
-        prefixes = expander.rpki_filter.authorized(class_name, origin)
-        yield PSEUDO_SOURCE, Integrity.AUTHORIZED, prefixes.split()
+    for route in routes:
+        if _admits(expander, leaf, route.prefix, span):
+            yield Step(
+                source=PSEUDO_SOURCE if route.source == ROAS else route.source,
+                class_name=_route_class(span),
+                key=route.key,
+                integrity=route.integrity,
+                listed_as=_listed_as(leaf),
+            )
 
 
 def _admits(expander: Expander, leaf: Leaf, prefix: str, span: Span) -> bool:

@@ -1,16 +1,17 @@
-"""Every source's index, for the present and for the moments last asked about."""
+"""The index of the sources, for the present and for the moments last asked about."""
 
 import threading
-from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 
 from irrmirror.errors import IrrmirrorError
 from irrmirror.query import late_sources
 from irrmirror.query.errors import NeverLoadedError, NotReadyError, QueryError
-from irrmirror.query.index import SourceIndex, index_at, lineage_of
+from irrmirror.query.index import Index, Position
 from irrmirror.query.rpki_filter import RpkiFilter
 from irrmirror.query.scope import BEFORE_ALL, Scope, parse_pin
+from irrmirror.query.set_index import lineage_of
 from irrmirror.rpki.origin_validation import NO_ROAS, Roas
 from irrmirror.rpsl.times import format_iso
 from irrmirror.settings import PSEUDO_SOURCE, Settings
@@ -19,15 +20,15 @@ from irrmirror.store import Connection, log, snapshots, sources
 from irrmirror.store.database import Database
 from irrmirror.store.sources import SourceState
 
-_PAST_INDEXES = 3  # kept for each source
+_PAST_INDEXES = 4
 
 
 @dataclass(frozen=True, slots=True)
 class Present:
-    """The state and the index of every source, as one refresh of the catalog saw them."""
+    """The state of every source and their index, as one refresh of the catalog saw them."""
 
     states: BySource[SourceState]
-    indexes: dict[str, SourceIndex]
+    index: Index | None = None  # unless sources are indexed only when a query needs them
     rpki_filter: RpkiFilter | None = None  # if the RPKI is configured
     has_had_roas: bool = False  # they may have expired since
     awaits_roas: bool = False
@@ -53,9 +54,9 @@ class Catalog:
         self.settings = settings
         self.roas: Roas | None = None  # for the next refresh to take up
         self.awaits_roas = False  # while a node first looks for them
-        self.present = Present(BySource({}), {})
-        # For each source, its indexes of past moments. The most recently used comes last.
-        self._past: defaultdict[str, list[SourceIndex]] = defaultdict(list)
+        self.present = Present(BySource({}))
+        self._settled: Index | None = None  # for the next refresh to start from
+        self._past: list[Index] = []  # the most recently used comes last
         self._past_lock = threading.Lock()
 
     def refresh(self, indexing: bool = True) -> None:
@@ -64,17 +65,13 @@ class Catalog:
         Without `indexing`, a source is indexed only when a query needs it.
         """
         settings = self.settings  # a reload may replace them meanwhile
+        awaits_roas, roas = self.awaits_roas, self.roas
+        rpki_filter = _rpki_filter(settings, roas or NO_ROAS)
         with self.database.reading() as connection:
             sources.hold_still(connection)
-            stored, old_indexes = sources.read_all(connection), self.present.indexes
+            stored = sources.read_all(connection)
             states = {name: stored.get(name) or SourceState(name) for name in settings.sources}
-            indexes = {
-                name: index_at(connection, state, state.sequence, old_indexes.get(name))
-                for name, state in states.items()
-                if indexing
-            }
-            awaits_roas, roas = self.awaits_roas, self.roas
-            rpki_filter = self._next_rpki_filter(connection, settings, roas or NO_ROAS)
+            index = self._next_index(connection, states, rpki_filter) if indexing else None
         late = late_sources.late_sources(settings, states)
         before = self.present
         unloaded = {
@@ -84,7 +81,7 @@ class Catalog:
         }
         self.present = Present(
             states=BySource(states, before.states),
-            indexes=indexes,
+            index=index,
             rpki_filter=rpki_filter,
             has_had_roas=bool(roas),
             awaits_roas=awaits_roas,
@@ -92,15 +89,28 @@ class Catalog:
             abandoned=before.abandoned.union(unloaded).difference(states),
         )
 
-    def _next_rpki_filter(
-        self, connection: Connection, settings: Settings, roas: Roas
-    ) -> RpkiFilter | None:
-        if not settings.rpki:
-            return None
-        excluded = {name for name, source in settings.sources.items() if source.rpki_excluded}
-        if previous := self.present.rpki_filter:
-            return previous.followed_by(roas, excluded, connection)
-        return RpkiFilter(roas, excluded)
+    def _next_index(
+        self, connection: Connection, states: dict[str, SourceState], rpki_filter: RpkiFilter | None
+    ) -> Index:
+        near = self.present.index or Index()
+        if self._settled:
+            near, self._settled = self._settled, None
+        positions = [Position(state, state.sequence) for state in states.values()]
+        roas = rpki_filter.roas if rpki_filter else NO_ROAS
+        return near.moved(connection, positions, roas, dropped=near.sources.keys() - states)
+
+    def needs_settling(self) -> bool:
+        """Whether so many changes have gathered in the index that `settle` should be called."""
+        index = self.present.index
+        return bool(index and not self._settled and index.routes.needs_settling())
+
+    def settle(self) -> None:
+        """Sort the index anew, for the next refresh to take up.
+
+        It takes a second or more, and can run beside refreshes, so that no query waits for it.
+        """
+        if index := self.present.index:
+            self._settled = replace(index, routes=index.routes.settled())
 
     def without_abandoned(self, scope: Scope) -> Scope:
         """Return the scope without the sources that were removed before they were ever loaded.
@@ -205,34 +215,56 @@ class Catalog:
             listed += [name] if absent.isdisjoint(members) else members
         return [name for name in dict.fromkeys(listed) if name not in absent]
 
-    def index(self, present: Present, name: str, sequence: int | None) -> SourceIndex:
-        """Return a source's index at `sequence`, or at the present if that is None.
+    def index(self, present: Present, scope: Scope, names: Iterable[str]) -> Index:
+        """Return an index that has the named sources as of the scope's moment.
 
         An index that is not at hand is built, and the last few of those are kept.
         """
-        current = present.indexes.get(name)
-        if current and sequence in (None, current.sequence):
-            return current
-        state = present.states[name]
-        if sequence is None:
-            sequence = state.sequence
-        if sequence < state.pruned and state.pruned:
-            raise NotReadyError(f"the history of {name} at {sequence} is pruned")
+        if present.index and not scope.pinned:
+            return present.index
+        positions = [_position(present.states[name], scope) for name in names]
+        rpki_filter = present.rpki_filter_for(scope)
+
+        def fits(index: Index) -> bool:
+            has_the_roas = rpki_filter is None or index.routes.roas is rpki_filter.roas
+            return has_the_roas and all(map(index.is_at, positions))
+
+        if present.index and fits(present.index):
+            return present.index
         with self._past_lock:
-            kept, lineage = self._past[name], lineage_of(state)
-            matching = (
-                past for past in kept if (past.lineage, past.sequence) == (lineage, sequence)
-            )
-            index = next(matching, None)
+            index = next(filter(fits, self._past), None)
             if index is None:
-                with self.database.reading() as connection:
-                    sources.hold_still(connection)
-                    if lineage_of(sources.read(connection, name)) != lineage:
-                        raise NotReadyError(f"{name} is being replaced")
-                    index = index_at(connection, state, sequence, current or next(iter(kept), None))
-            others = [past for past in kept if past is not index]
-            kept[:] = [*others, index][-_PAST_INDEXES:]
+                near = present.index or (self._past[-1] if self._past else Index())
+                roas = rpki_filter.roas if rpki_filter else near.routes.roas
+                index = self._moved(near, positions, roas)
+            others = [past for past in self._past if past is not index]
+            self._past = [*others, index][-_PAST_INDEXES:]
         return index
+
+    def _moved(self, near: Index, positions: list[Position], roas: Roas) -> Index:
+        with self.database.reading() as connection:
+            sources.hold_still(connection)
+            stored = sources.read_all(connection)
+            for state, _ in positions:
+                now = stored.get(state.name) or SourceState(state.name)
+                if state.started and lineage_of(now) != lineage_of(state):
+                    raise NotReadyError(f"{state.name} is being replaced")
+            return near.moved(connection, positions, roas)
+
+
+def _rpki_filter(settings: Settings, roas: Roas) -> RpkiFilter | None:
+    if not settings.rpki:
+        return None
+    excluded = (name for name, source in settings.sources.items() if source.rpki_excluded)
+    return RpkiFilter(roas, frozenset(excluded))
+
+
+def _position(state: SourceState, scope: Scope) -> Position:
+    """Return where a source stands for a query. Raise if that moment is pruned."""
+    sequence = scope.pinned.get(state.name, state.sequence)
+    if sequence < state.pruned and state.pruned:
+        raise NotReadyError(f"the history of {state.name} at {sequence} is pruned")
+    return Position(state, sequence)
 
 
 def _as_pins(sequences: dict[str, int | None]) -> dict[str, int]:

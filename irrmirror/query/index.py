@@ -1,39 +1,41 @@
-"""All that filters are built from, for one source at one sequence number, in memory.
+"""All that filters are built from, in memory: each source's sets, and the routes of all.
 
 An index never changes. Its successor shares all that is the same, so a query that holds one is
-never disturbed, and the past costs little.
+never disturbed. A past moment is reached in the same way as the next one, and costs as little.
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, replace
-from sys import intern
-from typing import NamedTuple, TypeVar
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
-from irrmirror.query.members import SetEntry, read_set
+from irrmirror.query.set_index import SETS, SetIndex, lineage_of
+from irrmirror.routes.keys import BITS
+from irrmirror.routes.table import Edit, RouteTable, record_of
+from irrmirror.rpki.origin_validation import Roas
 from irrmirror.rpsl.integrity import Integrity
 from irrmirror.rpsl.keys import ObjectId
-from irrmirror.rpsl.objects import RpslObject
-from irrmirror.rpsl.records import references
+from irrmirror.rpsl.numbers import parse_prefix
 from irrmirror.rpsl.schema import SET_CLASS_OF
 from irrmirror.rpsl.versions import Version
 from irrmirror.store import Connection, changes, search, versions
 from irrmirror.store.sources import SourceState
 
-ROUTES, SETS = ("route", "route6"), ("as-set", "route-set")
+ROUTES = ("route", "route6")
 INDEXED_CLASSES = (*SET_CLASS_OF, *SETS)
 _MOST_CHANGES = 50_000  # beyond, it is quicker to read the source afresh
 
-_Key = TypeVar("_Key")
-_Value = TypeVar("_Value")
 
+class Position(NamedTuple):
+    """A source at one sequence number."""
 
-class Claim(NamedTuple):
-    """An object's `member-of`, which counts only where the set agrees (RFC 2622 §5.1)."""
+    state: SourceState
+    sequence: int
 
-    integrity: Integrity
-    sets: tuple[ObjectId, ...]
-    maintainers: frozenset[str]
+    @property
+    def is_empty(self) -> bool:
+        """Whether the source had not started by then."""
+        return not self.state.started or self.sequence < 0
 
 
 def split_route(key: str) -> tuple[str, str]:
@@ -42,162 +44,81 @@ def split_route(key: str) -> tuple[str, str]:
     return prefix, f"AS{number}"
 
 
-@dataclass(frozen=True, slots=True)
-class SourceIndex:
-    """One source's prefixes by origin, its sets, and the `member-of` claims of its objects.
+@dataclass(frozen=True, slots=True, eq=False)
+class Index:
+    """Some sources, each at one sequence number."""
 
-    `claims` is keyed by the object that claims membership, and `claimants` by the set.
-    """
+    sources: Mapping[str, SetIndex] = field(default_factory=dict)
+    routes: RouteTable = field(default_factory=RouteTable)
 
-    name: str
-    lineage: tuple[int, int] | None = None  # changes when the source's history is discarded
-    sequence: int = -1
-    # For a class and an integrity: each origin's prefixes in one string, which is compact.
-    prefixes: Mapping[tuple[str, Integrity], Mapping[str, str]] = field(default_factory=dict)
-    sets: Mapping[ObjectId, SetEntry] = field(default_factory=dict)
-    claims: Mapping[ObjectId, Claim] = field(default_factory=dict)
-    claimants: Mapping[ObjectId, frozenset[ObjectId]] = field(default_factory=dict)
+    def is_at(self, position: Position) -> bool:
+        """Whether the index has this source, at just this sequence number."""
+        if (sets := self.sources.get(position.state.name)) is None:
+            return False
+        if position.is_empty:
+            return sets.lineage is None
+        return (sets.lineage, sets.sequence) == (lineage_of(position.state), position.sequence)
 
-    def changed(self, sequence: int, objects: Mapping[ObjectId, Version | None]) -> "SourceIndex":
-        """Return the index at `sequence`, given the objects that differ. None means absent."""
-        sets = {
-            object_id: read_set(version.obj, version.integrity) if version else None
-            for object_id, version in objects.items()
-            if object_id.class_name in SETS
-        }
-        claims = {
-            object_id: _read_claim(object_id, version.integrity, references(version.obj))
-            if version
-            else None
-            for object_id, version in objects.items()
-            if object_id.class_name in SET_CLASS_OF
-            and (object_id in self.claims or (version and "member-of" in version.obj))
-        }
-        return replace(
-            self._with_claims(claims),
-            sequence=sequence,
-            prefixes=self._prefixes_with(objects),
-            sets=_updated(self.sets, sets),
-        )
+    def moved(
+        self,
+        connection: Connection,
+        positions: Iterable[Position],
+        roas: Roas,
+        dropped: Collection[str] = (),
+    ) -> "Index":
+        """Return the index with some sources at other positions, earlier or later, and with `roas`.
 
-    def _prefixes_with(
-        self, objects: Mapping[ObjectId, Version | None]
-    ) -> Mapping[tuple[str, Integrity], Mapping[str, str]]:
-        """Return `prefixes` with the changes to the routes among `objects`."""
-        by_origin: defaultdict[tuple[str, str], dict[str, Integrity | None]] = defaultdict(dict)
-        for (class_name, key), version in objects.items():
-            if class_name in ROUTES:
-                prefix, origin = split_route(key)
-                by_origin[class_name, origin][prefix] = version.integrity if version else None
-        edits: defaultdict[tuple[str, Integrity], dict[str, str | None]] = defaultdict(dict)
-        for (class_name, origin), changed in by_origin.items():
-            for integrity in Integrity:
-                old = self.prefixes.get((class_name, integrity), {}).get(origin, "").split()
-                new = [prefix for prefix in old if changed.get(prefix, integrity) is integrity]
-                written = {prefix for prefix, level in changed.items() if level is integrity}
-                new += written.difference(old)
-                if new != old:
-                    edits[class_name, integrity][intern(origin)] = " ".join(new) or None
-        tables = {
-            table_key: _updated(self.prefixes.get(table_key, {}), edited)
-            for table_key, edited in edits.items()
-        }
-        return _updated(self.prefixes, tables)
+        If few of a source's objects have changed in between, only those are read.
+        """
+        sources = {name: sets for name, sets in self.sources.items() if name not in dropped}
+        edits: list[Edit] = []
+        emptied = set(dropped)
+        for position in positions:
+            if self.is_at(position):
+                continue
+            name = position.state.name
+            if (objects := self._changes_until(connection, position)) is not None:
+                sources[name] = sources[name].changed(position.sequence, objects)
+                edits += _edits(name, objects)
+                continue
+            emptied.add(name)
+            sources[name] = SetIndex(name)
+            if not position.is_empty:
+                sources[name] = SetIndex.read(connection, *position)
+                edits += _all_routes(connection, position)
+        return Index(sources, self.routes.changed(edits, emptied, roas))
 
-    def _with_claims(self, claims: Mapping[ObjectId, Claim | None]) -> "SourceIndex":
-        """Return the index with these claims in place of the objects' earlier ones."""
-        edited: dict[ObjectId, set[ObjectId]] = {}  # the claimants of each set that is affected
-
-        def claimants_of(set_id: ObjectId) -> set[ObjectId]:
-            if set_id not in edited:
-                edited[set_id] = set(self.claimants.get(set_id, ()))
-            return edited[set_id]
-
-        for claimant, new_claim in claims.items():
-            if old_claim := self.claims.get(claimant):
-                for set_id in old_claim.sets:
-                    claimants_of(set_id).discard(claimant)
-            if new_claim:
-                for set_id in new_claim.sets:
-                    claimants_of(set_id).add(claimant)
-        claimants = {set_id: frozenset(ids) or None for set_id, ids in edited.items()}
-        return replace(
-            self,
-            claims=_updated(self.claims, claims),
-            claimants=_updated(self.claimants, claimants),
-        )
-
-
-def index_at(
-    connection: Connection, state: SourceState, sequence: int, near: SourceIndex | None
-) -> SourceIndex:
-    """Return a source's index at `sequence`.
-
-    It is derived from `near`, which may be later or earlier, if few objects have changed between
-    the two. Otherwise the whole source is read.
-    """
-    if not state.started or sequence < 0:
-        return SourceIndex(state.name)
-    if near and near.lineage == lineage_of(state) and near.sequence >= state.pruned:
-        if near.sequence == sequence:
-            return near
+    def _changes_until(
+        self, connection: Connection, position: Position
+    ) -> dict[ObjectId, Version | None] | None:
+        """Return the objects that differ at `position`, or None if it has to be read afresh."""
+        state, sequence = position
+        near = self.sources.get(state.name)
+        if position.is_empty or near is None:
+            return None
+        if near.lineage != lineage_of(state) or near.sequence < state.pruned:
+            return None
         after, through = sorted((near.sequence, sequence))
         ids = changes.touched(connection, state.id, after, through, _MOST_CHANGES)
-        if ids is not None:
-            return near.changed(sequence, versions_of(connection, state, ids, sequence))
-    return _read_index(connection, state, sequence)
+        if ids is None:
+            return None
+        wanted = [object_id for object_id in ids if object_id.class_name in INDEXED_CLASSES]
+        return dict.fromkeys(wanted) | versions.as_of(connection, state, wanted, sequence)
 
 
-def lineage_of(state: SourceState) -> tuple[int, int]:
-    """Return a value that changes when the source's history is discarded."""
-    return state.id, state.base_serial
+def _all_routes(connection: Connection, position: Position) -> Iterator[Edit]:
+    state, sequence = position
+    for class_name, integrity, records in search.packed_routes(connection, state.id, sequence):
+        yield Edit(state.name, BITS[class_name], Integrity(integrity), records)
 
 
-def versions_of(
-    connection: Connection, state: SourceState, ids: Iterable[ObjectId], sequence: int
-) -> dict[ObjectId, Version | None]:
-    """Return the version at `sequence`, or None, of each object whose class is indexed."""
-    wanted = [object_id for object_id in ids if object_id.class_name in INDEXED_CLASSES]
-    return dict.fromkeys(wanted) | versions.as_of(connection, state, wanted, sequence)
-
-
-def _read_index(connection: Connection, state: SourceState, sequence: int) -> SourceIndex:
-    where = connection, state.id, sequence
-    prefixes: dict[tuple[str, Integrity], dict[str, str]] = {}
-    for class_name, integrity, origin, listed in search.prefixes_by_origin(*where):
-        prefixes.setdefault((class_name, Integrity(integrity)), {})[intern(origin)] = listed
-    sets = {
-        ObjectId(intern(class_name), intern(key)): read_set(RpslObject(text), Integrity(integrity))
-        for class_name, key, integrity, text in search.texts(*where, SETS)
-    }
-    claims = {}
-    for class_name, key, integrity, refs in search.claiming_membership(*where, SET_CLASS_OF):
-        claimant = ObjectId(intern(class_name), key)
-        claims[claimant] = _read_claim(claimant, Integrity(integrity), refs)
-    return SourceIndex(state.name, lineage_of(state), sequence, prefixes, sets)._with_claims(claims)
-
-
-def _read_claim(claimant: ObjectId, integrity: Integrity, refs: list[str]) -> Claim | None:
-    """Return the claim in an object's references, or None if it has no `member-of`."""
-
-    def named(attribute: str) -> list[str]:
-        pairs = (reference.partition("=") for reference in refs)
-        return [intern(name) for listed_in, _, name in pairs if listed_in == attribute]
-
-    sets = tuple(ObjectId(SET_CLASS_OF[claimant.class_name], name) for name in named("member-of"))
-    return Claim(integrity, sets, frozenset(named("mnt-by"))) if sets else None
-
-
-def _updated(
-    table: Mapping[_Key, _Value], edits: Mapping[_Key, _Value | None]
-) -> Mapping[_Key, _Value]:
-    """Return an edited copy, or the table itself if there are no edits. None removes a key."""
-    if not edits:
-        return table
-    copy = dict(table)
-    for key, value in edits.items():
-        if value is None:
-            copy.pop(key, None)
-        else:
-            copy[key] = value
-    return copy
+def _edits(source: str, objects: Mapping[ObjectId, Version | None]) -> Iterator[Edit]:
+    """Yield the edits to the route table for the routes among `objects`."""
+    records: defaultdict[tuple[int, Integrity | None], list[bytes]] = defaultdict(list)
+    for (class_name, key), version in objects.items():
+        if bits := BITS.get(class_name):
+            prefix, origin = split_route(key)
+            record = record_of(parse_prefix(prefix, bits), int(origin[2:]))
+            records[bits, version.integrity if version else None].append(record)
+    for (bits, integrity), of_one_kind in records.items():
+        yield Edit(source, bits, integrity, b"".join(of_one_kind))

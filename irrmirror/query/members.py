@@ -1,6 +1,7 @@
 """What a set lists, and the range operators on it (RFC 2622 §2 and §5)."""
 
 import re
+from array import array
 from collections.abc import Mapping
 from contextlib import suppress
 from sys import intern
@@ -90,29 +91,33 @@ class SetEntry(NamedTuple):
     """An as-set or route-set, as the index holds it."""
 
     integrity: Integrity
-    as_numbers: tuple[str, ...]  # kept apart from the others, since there are very many
-    others: tuple[Member, ...]
-    by_reference: frozenset[str]  # the maintainers in `mbrs-by-ref`
+    as_numbers: "array[int]"  # packed, since there are very many
+    sets: tuple[Member, ...] = ()
+    others: tuple[Member, ...] = ()  # prefixes, and AS numbers that have an operator
+    by_reference: frozenset[str] = frozenset()  # the maintainers in `mbrs-by-ref`
     unreadable: tuple[str, ...] = ()
 
     @property
     def size(self) -> int:
-        return len(self.as_numbers) + len(self.others)
+        return len(self.as_numbers) + len(self.sets) + len(self.others)
 
 
 def read_set(obj: RpslObject, integrity: Integrity) -> SetEntry:
     """Return a set's index entry. A member that cannot be read is left out; the others count."""
-    as_numbers, others, unreadable = [], [], []
+    as_numbers, sets, others, unreadable = [], [], [], []
     for item in dict.fromkeys(obj.items("members") + obj.items("mp-members")):
-        member = _parse_member(upper(item))
-        if member and member.kind == "as" and not member.operator:
-            as_numbers.append(member.name)
-        elif member:
-            others.append(member)
-        else:
+        text = upper(item)
+        if (number := _AS_NUMBER.fullmatch(text)) and int(number[1]) < 1 << 32:
+            as_numbers.append(int(number[1]))
+        elif (member := _parse_member(text)) is None:
             unreadable.append(item[:100])
+        elif member.kind == "set":
+            sets.append(member)
+        else:
+            others.append(member)
     maintainers = frozenset(map(upper, obj.items("mbrs-by-ref"))) or _NOBODY
-    return SetEntry(integrity, tuple(as_numbers), tuple(others), maintainers, tuple(unreadable))
+    members = array("I", as_numbers), tuple(sets), tuple(others)
+    return SetEntry(integrity, *members, maintainers, tuple(unreadable))
 
 
 _NOBODY: frozenset[str] = frozenset()

@@ -29,6 +29,7 @@ class QueryService:
         self._reactor = reactor
         self._replication = service
         self._indexer = Threads(reactor, "indexer", 1)
+        self._settler, self._is_settling = Threads(reactor, "settler", 1), False
         self._present_threads = Threads(reactor, "query", 8)
         # Queries about the past can be slow, and must not hold up the others.
         self._past_threads = Threads(reactor, "past", 2)
@@ -59,7 +60,7 @@ class QueryService:
         self._on_progress()
 
     def stop(self) -> None:
-        for threads in (self._indexer, self._present_threads, self._past_threads):
+        for threads in (self._indexer, self._settler, self._present_threads, self._past_threads):
             threads.stop(0.1)
 
     async def keep_indexing(self) -> None:
@@ -77,6 +78,18 @@ class QueryService:
             self._changes_indexed = heard
             caught_up, self._caught_up = self._caught_up, Deferred()
             caught_up.callback(None)
+            if not self._is_settling and self.catalog.needs_settling():
+                Deferred.fromCoroutine(self._settle())
+
+    async def _settle(self) -> None:
+        """Sort the index anew in the background, and then have a refresh take that up."""
+        self._is_settling = True
+        try:
+            await self._settler.run(self.catalog.settle)
+        finally:
+            self._is_settling = False
+        if not self._has_changed.called:
+            self._has_changed.callback(None)
 
     async def run(self, work: Callable[[], T], patience: float, in_the_past: bool = False) -> T:
         """Run `work` on a thread, once all that is committed so far is indexed.

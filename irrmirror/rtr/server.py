@@ -162,7 +162,7 @@ class RtrServer:
                 else:
                     subject = f"the listener for {', '.join(content[0])}"
                     self._notices.post(str(content), f"{subject} has no data: {registry.why_none}")
-            # Each look walks all origins, and must not take more than a share of the time.
+            # Each look reads all routes, and must not take more than a share of the time.
             await sleep(self._reactor, min(60, 0.5 + 10 * (self._reactor.seconds() - began)))
 
     async def _next_edition(

@@ -8,7 +8,10 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection, bindparam, func, select, text
 
+from irrmirror.rpsl.integrity import Integrity
 from irrmirror.rpsl.keys import ObjectId
+from irrmirror.rpsl.objects import RpslObject
+from irrmirror.rpsl.versions import Version
 from irrmirror.store.sources import SourceState
 from irrmirror.store.tables import versions
 
@@ -101,19 +104,30 @@ class Event(NamedTuple):
     sequence: int
     time: datetime  # at which it took effect here
     maintainers: list[str]
-    objects: list[ObjectId]
-    claimants: set[ObjectId]  # those that have a `member-of` afterwards
+    versions: dict[ObjectId, Version]  # for a deletion, what was deleted
+    deleted: set[ObjectId]
     is_first: bool = False  # the source begins with it, and its objects are not listed
+
+    def outcome(self) -> dict[ObjectId, Version | None]:
+        """Return each object as it is afterwards, with None for a deleted one."""
+        return dict.fromkeys(self.deleted) | {
+            object_id: version
+            for object_id, version in self.versions.items()
+            if object_id not in self.deleted
+        }
 
 
 _EVENTS = text("""
-    SELECT sequence, coalesce(log.processed_at, snapshots.imported_at), log.maintainers,
-           class_name, key, strpos(array_to_string(refs, ' '), 'member-of=') > 0
-    FROM versions LEFT JOIN log USING (source_id, sequence)
-                  LEFT JOIN snapshots USING (source_id, sequence)
+    SELECT sequence, coalesce(log.processed_at, snapshots.imported_at),
+           array_to_string(log.maintainers, ','), class_name, key, v.integrity, v.text IS NULL,
+           coalesce(v.text, (SELECT text FROM versions
+                             WHERE source_id = :id AND class_name = v.class_name AND key = v.key
+                               AND sequence < v.sequence ORDER BY sequence DESC LIMIT 1), '')
+    FROM versions AS v LEFT JOIN log USING (source_id, sequence)
+                       LEFT JOIN snapshots USING (source_id, sequence)
     WHERE source_id = :id AND serial IS NOT NULL AND sequence > :after AND sequence <= :through
       AND class_name = ANY(:classes)
-    ORDER BY sequence
+    ORDER BY sequence, serial
 """).execution_options(yield_per=2000)
 _BEGINNING = text("""
     SELECT sequence, imported_at FROM snapshots
@@ -127,9 +141,15 @@ def timeline(
     """Yield, in order, the events between two sequence numbers that changed these classes."""
     where = {"id": source.id, "after": after, "through": through}
     for sequence, time in connection.execute(_BEGINNING, where).all():
-        yield Event(source.name, int(sequence), time, [], [], set(), is_first=True)
+        yield Event(source.name, int(sequence), time, [], {}, set(), is_first=True)
     rows = connection.execute(_EVENTS, where | {"classes": list(classes)})
-    for (sequence, time, maintainers), group in groupby(rows, itemgetter(0, 1, 2)):
-        objects = {ObjectId(row[3], row[4]): row[5] for row in group}
-        claimants = {object_id for object_id, has_member_of in objects.items() if has_member_of}
-        yield Event(source.name, int(sequence), time, maintainers or [], list(objects), claimants)
+    for (sequence, time, signers), group in groupby(rows, itemgetter(0, 1, 2)):
+        maintainers = signers.split(",") if signers else []
+        event = Event(source.name, int(sequence), time, maintainers, {}, set())
+        for _, _, _, class_name, key, integrity, is_deleted, object_text in group:
+            object_id, obj = ObjectId(class_name, key), RpslObject(object_text)
+            version = Version(source.name, object_id, obj, event.sequence, Integrity(integrity))
+            event.versions[object_id] = version
+            if is_deleted:
+                event.deleted.add(object_id)
+        yield event

@@ -81,17 +81,13 @@ _CURRENT = """
                         AND later.class_name = v.class_name AND later.key = v.key
                         AND later.sequence > v.sequence AND later.sequence <= :at)
 """
-_PREFIXES = text(f"""
-    SELECT class_name, integrity, 'AS' || split_part(key, 'AS', 2),
-           string_agg(split_part(key, 'AS', 1), ' ')
-    {_CURRENT} GROUP BY 1, 2, 3
-""").execution_options(yield_per=2000)
-_ORIGINS = text("""
-    SELECT DISTINCT 'AS' || split_part(key, 'AS', 2)
-    FROM unnest(CAST(:classes AS text[]), CAST(:firsts AS bytea[]), CAST(:lasts AS bytea[]))
-         AS sought (class_name, low, high),
-    LATERAL (SELECT key FROM versions WHERE class_name = sought.class_name
-             AND block BETWEEN low AND high OFFSET 0) AS found
+# `inet_send` gives the length as its second byte, and the address from the fifth on.
+_ROUTES = text(f"""
+    SELECT class_name, integrity, string_agg(
+        coalesce(block, substr(inet_send(split_part(key, 'AS', 1)::inet), 5)
+                        || substr(inet_send(split_part(key, 'AS', 1)::inet), 2, 1))
+        || substr(int8send(split_part(key, 'AS', 2)::bigint), 5), '')
+    {_CURRENT} GROUP BY 1, 2
 """)
 _TEXTS = text(f"SELECT class_name, key, integrity, text {_CURRENT}").execution_options(
     yield_per=500
@@ -154,23 +150,17 @@ def referring(
     return _run_search(database, _REFERRING, positions, classes, reference=reference)
 
 
-def origins_within(connection: Connection, spans: Collection[Span]) -> set[str]:
-    """Return the origins of the routes that any source has ever had in these prefixes."""
-    where = {
-        "classes": ["route" if span.bits == 32 else "route6" for span in spans],
-        "firsts": [span.block for span in spans],
-        "lasts": [span.last_block_within for span in spans],
-    }
-    return set(connection.scalars(_ORIGINS, where)) if spans else set()
+def packed_routes(connection: Connection, source_id: int, at: int) -> list[tuple[str, str, bytes]]:
+    """Return a source's routes at `at`, in one string of bytes for each class and integrity.
 
-
-def prefixes_by_origin(
-    connection: Connection, source_id: int, at: int
-) -> Iterator[tuple[str, str, str, str]]:
-    """Yield class, integrity, origin, and the origin's prefixes at `at` with spaces between."""
+    A route is its address, its length in one byte, and its origin in four.
+    """
     where = {"id": source_id, "at": at, "classes": ["route", "route6"]}
     with _in_one_pass(connection):
-        yield from connection.execute(_PREFIXES, where)
+        return [
+            (name, integrity, routes)
+            for name, integrity, routes in connection.execute(_ROUTES, where)
+        ]
 
 
 def texts(

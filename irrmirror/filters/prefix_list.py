@@ -1,0 +1,55 @@
+"""The prefixes that a set stands for, sorted by IP version and address."""
+
+from bisect import bisect_left
+from typing import NamedTuple
+
+from irrmirror.routes.prefixes import Prefixes
+from irrmirror.rpsl.numbers import parse_prefix_range
+
+
+class PrefixList(NamedTuple):
+    """The prefixes of routes, and whatever else a route-set adds. An as-set adds nothing."""
+
+    originated: list[Prefixes]  # for each IP version that was asked for
+    listed: set[str]  # prefixes that a route-set lists, and ranges that its operators make
+
+    def text(self) -> bytes:
+        """Return the prefixes with spaces between."""
+        if self.listed:
+            return " ".join(self.strings()).encode()
+        pieces = [memoryview(prefixes.text)[:-1] for prefixes in self.originated if prefixes.text]
+        return b" ".join(pieces)
+
+    def strings(self) -> list[str]:
+        """Return the prefixes as a list of strings."""
+        originated = [prefix for prefixes in self.originated for prefix in prefixes.strings()]
+        if not self.listed:
+            return originated
+        if len(self.listed) * 20 > len(originated):  # then searching is slower than sorting
+            return in_order(self.listed.union(originated))
+        merged, copied = [], 0
+        for prefix in in_order(self.listed):
+            place = bisect_left(originated, _order(prefix), copied, key=_order)
+            merged += originated[copied:place]
+            copied = place
+            if originated[place : place + 1] != [prefix]:
+                merged.append(prefix)
+        return merged + originated[copied:]
+
+    def without(self, other: "PrefixList") -> list[str]:
+        """Return, in order, the prefixes that `other` does not have."""
+        if self.listed or other.listed:
+            others = set(other.strings())
+            return [prefix for prefix in self.strings() if prefix not in others]
+        pairs = zip(self.originated, other.originated, strict=True)
+        return [prefix for own, others in pairs for prefix in own.without(others).strings()]
+
+
+def in_order(prefixes: set[str]) -> list[str]:
+    """Sort prefixes and ranges by IP version and address, and not as text."""
+    return sorted(prefixes, key=_order)
+
+
+def _order(prefix: str) -> tuple[int, int, int, int, int, str]:
+    span, shortest, longest = parse_prefix_range(prefix)
+    return span.bits, span.first, span.length, shortest, longest, prefix
