@@ -8,15 +8,14 @@ from irrmirror import __version__
 from irrmirror.dialect.conversation import Conversation
 from irrmirror.dialect.irrd_status import source_details
 from irrmirror.dialect.replies import DONE, SILENCE, Reply
-from irrmirror.errors import quoted
+from irrmirror.dialect.searches import KeySearch, RouteSearch
 from irrmirror.filters.expansion import Visit
 from irrmirror.lookup.objects import Finder
 from irrmirror.query.errors import QueryError
-from irrmirror.query.index import ROUTES, split_route
+from irrmirror.query.index import ROUTES
 from irrmirror.query.members import for_bgpq
-from irrmirror.query.terms import parse_addresses, parse_origin
+from irrmirror.query.terms import parse_origin
 from irrmirror.rpsl.keys import upper
-from irrmirror.rpsl.schema import CLASSES
 from irrmirror.settings import PSEUDO_SOURCE, Settings
 
 _NEED_A_PARAMETER = "tg6ijmnors@"
@@ -148,33 +147,14 @@ def _as_bgpq_needs_them(prefixes: set[str], visits: list[Visit], settings: Setti
 
 def _routes(conversation: Conversation, text: str) -> Reply:
     """`!r`: the routes for a prefix, or those above or below it."""
-    prefix, comma, option = text.partition(",")
-    span = parse_addresses(prefix)
-    if comma and option not in ("o", "l", "L", "M"):
-        raise QueryError(f"Invalid route search option: {option[:60]}")
-    finder = Finder(conversation.catalog, conversation.scope)
-    versions = finder.routes(span, option.replace("o", "x") or "x")
-    if option == "o":
-        return Reply.of(" ".join(split_route(route.id.key)[1] for route in versions))
-    return Reply.of_objects(versions, finder)
+    query = RouteSearch(conversation, text)
+    return query.reply(query.search())
 
 
 def _object(conversation: Conversation, text: str) -> Reply:
     """`!m`: one object, by class and key."""
-    class_name, comma, key = text.partition(",")
-    if not comma:
-        raise QueryError(f"Invalid argument for object lookup: {quoted(text)}")
-    class_name, max_length = class_name.lower(), ""
-    if class_name in ROUTES:
-        key, _, max_length = upper(key).replace(" ", "").replace("-", "").partition("/ML")
-    finder = Finder(conversation.catalog, conversation.scope, CLASSES.keys() & {class_name})
-    versions = finder.by_key(key)
-    if max_length:  # as IRRd's keys for ROAs have it
-        roas = (version for version in versions if version.source == PSEUDO_SOURCE)
-        versions = [roa for roa in roas if roa.obj.values("max-length") == [max_length]]
-    if not versions and (elsewhere := finder.referral(class_name)):
-        raise QueryError(elsewhere)
-    return Reply.of_objects(versions[:1], finder)
+    query = KeySearch(conversation, text)
+    return query.reply(query.search())
 
 
 def _maintained(conversation: Conversation, maintainer: str) -> Reply:

@@ -7,6 +7,7 @@ from irrmirror.dialect.conversation import Conversation
 from irrmirror.dialect.irrd_commands import COMMANDS, run_command
 from irrmirror.dialect.replies import Reply
 from irrmirror.dialect.ripe_flags import run_flags
+from irrmirror.dialect.searches import KeySearch, RouteSearch
 from irrmirror.query.catalog import Catalog
 from irrmirror.query.errors import NotReadyError, QueryError
 from irrmirror.query.scope import Scope
@@ -16,6 +17,7 @@ MAX_QUERY_BYTES = 16 << 10
 _CLIENT_NAME = re.compile(r"-V \S+ +(?=!)")  # which Debian's whois may put before any query
 # Commands that choose something, or read one origin or one set. They run on the reactor.
 _QUICK = re.compile(r"![!qtnvsefg6j]|!a$|!i[^,]*$")
+_SEARCHES: dict[str, type[RouteSearch | KeySearch]] = {"!r": RouteSearch, "!m": KeySearch}
 
 
 class Session(Conversation):
@@ -32,6 +34,14 @@ class Session(Conversation):
     def is_quick(self, line: str) -> bool:
         """Whether the present indexes answer it, without a search or an expansion."""
         return _QUICK.match(line) is not None and not self.is_in_the_past(line)
+
+    def search_in(self, line: str) -> RouteSearch | KeySearch | None:
+        """Return the search if the query is a `!r` or `!m` about the present. It can raise."""
+        search = _SEARCHES.get(line[:2])
+        if search is None or "\0" in line or self.is_in_the_past(line):
+            return None
+        self.scope = self.catalog.without_abandoned(self.scope)
+        return search(self, line[2:])
 
     def answer(self, line: str) -> Reply:
         """Return the reply to one query. It may block, unless the query `is_quick`.

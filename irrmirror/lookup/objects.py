@@ -3,15 +3,17 @@
 from collections.abc import Callable, Collection, Iterable, Sequence
 from contextlib import suppress
 from operator import attrgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 from irrmirror.errors import quoted
 from irrmirror.query.catalog import Catalog
 from irrmirror.query.errors import QueryError
-from irrmirror.query.index import ROUTES
-from irrmirror.query.rpki_filter import as_objects
+from irrmirror.query.index import ROUTES, split_route
+from irrmirror.query.rpki_filter import as_objects, selection_for
 from irrmirror.query.scope import Scope
 from irrmirror.query.terms import parse_addresses, parse_origin
+from irrmirror.routes.selection import Selection
+from irrmirror.routes.table import Route
 from irrmirror.rpki.origin_validation import NO_ROAS, Roa, State
 from irrmirror.rpsl.errors import RpslError
 from irrmirror.rpsl.integrity import Integrity
@@ -36,6 +38,13 @@ def _too_many() -> QueryError:
     )
 
 
+class Lookup(NamedTuple):
+    """A search that needs nothing more than the newest versions of some known objects."""
+
+    wanted: list[search.Wanted]
+    finish: Callable[[list[search.Found]], list[Version]]  # it does not block
+
+
 class Finder:
     """Searches for whole objects of some classes, within one query's scope.
 
@@ -50,6 +59,8 @@ class Finder:
         self._classes = classes
         present = catalog.present
         self._states = [present.states[name] for name in scope.sources]
+        # For the past, and without a node, one search is quicker than making an index.
+        self._routes = present.index.routes if present.index and not scope.pinned else None
         self._rpki_filter = present.rpki_filter_for(scope)
         self._roas = self._rpki_filter.roas if self._rpki_filter and scope.has_roas else NO_ROAS
 
@@ -72,16 +83,26 @@ class Finder:
 
     def by_key(self, key: str) -> list[Version]:
         """Return the objects with this key, of every class in which it is a valid key."""
-        ids, roas = set(), []
-        for class_name in self._classes:
-            with suppress(RpslError):
-                canonical, span = parse_key(class_name, key)
-                ids.add(ObjectId(class_name, canonical))
-                if span and class_name in ROUTES:
-                    covering = self._roa_objects(self._roas.covering(span))
-                    roas += [roa for roa in covering if roa.id in ids]
+        ids, roas = self._with_key(key)
         public = self._search(search.by_key, self._classes, ids)
         return self._visible_in_order(public + self._private_versions(ids)) + roas
+
+    def lookup_by_key(self, key: str) -> Lookup | None:
+        """Return `by_key` as a lookup, unless it concerns the past or private objects."""
+        sources = self._scope.settings.sources
+        private = {name for state in self._states for name in sources[state.name].private_classes}
+        if self._routes is None or not private.isdisjoint(self._classes):
+            return None
+        ids, roas = self._with_key(key)
+        wanted: list[search.Wanted] = []
+        for (class_name, canonical), span in ids.items():
+            if span and class_name in ROUTES:
+                routes = self._routes.with_prefixes(span.bits, [span.block], self._selection())
+                same = (route for route in routes if route.key == canonical)
+                wanted += self._wanted(class_name, same)
+            else:
+                wanted += [search.Wanted(state.id, class_name, canonical) for state in self._states]
+        return Lookup(wanted, lambda rows: self._versions(rows) + roas)
 
     def routes(self, span: Span, how: str) -> list[Version]:
         """Return the routes that match a prefix in the way that the whois flag `how` says.
@@ -89,21 +110,37 @@ class Finder:
         `x` is the same prefix, `l` the next less specific, `L` the same and all less specifics,
         and `M` all more specifics.
         """
+        if lookup := self.lookup_routes(span, how):
+            try:
+                return lookup.finish(search.newest(self._database, lookup.wanted))
+            except search.TooManyError:
+                raise _too_many() from None
         classes = _ADDRESS_CLASSES[span.bits][1:]  # route or route6
-        if how == "x":
-            roas = self._roa_objects(
-                roa for roa in self._roas.covering(span) if roa.vrp.span == span
-            )
-            return self._search(search.in_blocks, classes, [span.block]) + roas
         if how == "M":
             routes = self._search(search.in_block_of, classes, span)
-            roas = self._roa_objects(self._roas.within(span))
-            return [route for route in routes + roas if route.span != span]
-        routes = self._covering(classes, span)
-        if how == "L":
-            return routes
-        nearest = min((route.span.size for route in routes if route.span != span), default=0)
-        return [route for route in routes if route.span.size == nearest]
+        else:
+            blocks = [span.block] if how == "x" else list(span.covering_blocks())
+            routes = self._search(search.in_blocks, classes, blocks)
+        return self._with_roas(routes, span, how)
+
+    def lookup_routes(self, span: Span, how: str) -> Lookup | None:
+        """Return `routes` as a lookup, unless it concerns the past."""
+        if self._routes is None:
+            return None
+        class_name, selection = _ADDRESS_CLASSES[span.bits][1], self._selection()
+        routes: list[Route] | None
+        if class_name not in self._classes:
+            routes = []
+        elif how == "M":
+            routes = self._routes.within(span, selection, search.MAX_OBJECTS)
+        elif how == "x":
+            routes = self._routes.with_prefixes(span.bits, [span.block], selection)
+        else:
+            routes = self._routes.covering(span, selection)
+        if routes is None:
+            raise _too_many()
+        wanted = self._wanted(class_name, routes)
+        return Lookup(wanted, lambda rows: self._with_roas(self._versions(rows), span, how))
 
     def referring(self, attribute: str, name: str) -> list[Version]:
         """Return the objects whose `attribute` lists `name`: an inverse search."""
@@ -141,6 +178,41 @@ class Finder:
                     return referral(state.name, class_name, view)
         return None
 
+    def _with_key(self, key: str) -> tuple[dict[ObjectId, Span | None], list[Version]]:
+        """Return the ids that a key can stand for, with their addresses, and the ROAs it names."""
+        ids, roas = {}, []
+        for class_name in self._classes:
+            with suppress(RpslError):
+                canonical, span = parse_key(class_name, key)
+                ids[ObjectId(class_name, canonical)] = span
+                if span and class_name in ROUTES and self._roas is not NO_ROAS:
+                    origin = int(split_route(canonical)[1][2:])
+                    exact = (roa for roa in self._roas.covering(span) if roa.vrp.span == span)
+                    roas += self._roa_objects(roa for roa in exact if roa.vrp.asn == origin)
+        return ids, roas
+
+    def _selection(self) -> Selection:
+        rpki_filter = None if self._scope.shows_invalid else self._rpki_filter
+        return selection_for(self._scope, rpki_filter, with_roas=False)
+
+    def _wanted(self, class_name: str, routes: Iterable[Route]) -> list[search.Wanted]:
+        ids = {state.name: state.id for state in self._states}
+        return [search.Wanted(ids[route.source], class_name, route.key) for route in routes]
+
+    def _with_roas(self, routes: list[Version], span: Span, how: str) -> list[Version]:
+        """Add the ROAs to the routes at or around a prefix, and keep those that `how` asks for."""
+        roas = self._roas.within(span) if how == "M" else self._roas.covering(span)
+        if how == "x":
+            roas = (roa for roa in roas if roa.vrp.span == span)
+        routes = routes + self._roa_objects(roas)
+        if how in ("x", "L"):
+            return routes
+        others = [route for route in routes if route.span != span]
+        if how == "M":
+            return others
+        nearest = min((route.span.size for route in others), default=0)
+        return [route for route in others if route.span.size == nearest]
+
     def _covering(self, classes: Sequence[str], span: Span) -> list[Version]:
         candidates = self._search(search.in_blocks, classes, list(span.covering_blocks()))
         roas = self._roa_objects(self._roas.covering(span)) if set(classes) & set(ROUTES) else []
@@ -166,13 +238,17 @@ class Finder:
     ) -> list[Version]:
         """Run one of the searches in `store.search`, and return what the query may see of it."""
         pinned = self._scope.pinned
-        names = {state.id: state.name for state in self._states}
         positions = {state.id: pinned.get(state.name, MAX_SEQUENCE) for state in self._states}
         try:
             wanted = [class_name for class_name in classes if class_name in self._classes]
             rows = method(self._database, positions, wanted, what)
         except search.TooManyError:
             raise _too_many() from None
+        return self._versions(rows)
+
+    def _versions(self, rows: list[search.Found]) -> list[Version]:
+        """Return, in order, what the query may see of the rows from the database."""
+        names = {state.id: state.name for state in self._states}
         versions = []
         for source_id, class_name, key, sequence, integrity, text in rows:
             source = names[source_id]

@@ -229,7 +229,8 @@ class Node:
             or any(listener.registry_sources for listener in settings.rtr.all.values())
         ):
             self._queries = QueryService(reactor, service, self._roas, settings)
-            self._whois = WhoisService(self._queries)
+            self._whois = WhoisService(reactor, self._queries)
+            self._cleanup.callback(self._whois.stop)
             self._cleanup.callback(self._queries.stop)
         else:
             return []

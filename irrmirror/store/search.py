@@ -1,8 +1,9 @@
 """Searches for queries. Each is one statement, so it sees one state of every source."""
 
-from collections.abc import Collection, Iterable, Iterator, Mapping
+import re
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, text
 
@@ -25,6 +26,14 @@ class Found(NamedTuple):
     sequence: int
     integrity: str
     text: bytes
+
+
+class Wanted(NamedTuple):
+    """An object whose newest version is to be fetched."""
+
+    source_id: int
+    class_name: str
+    key: str
 
 
 class TooManyError(Exception):
@@ -73,6 +82,19 @@ _REFERRING = _search_sql(
     f"{_REFERS} AND class_name = ANY(%(classes)s::text[])",
 )
 
+# Its parameters are those of `wanted_arrays`.
+NEWEST = f"""
+    SELECT id, class_name, key, sequence::text, integrity,
+           CASE WHEN sum(octet_length(text)) OVER (ROWS UNBOUNDED PRECEDING) <= {MAX_BYTES}
+                THEN text END
+    FROM unnest($1::integer[], $2::text[], $3::text[]) AS wanted (id, class_name, key),
+    LATERAL (SELECT sequence, integrity, text FROM versions
+             WHERE source_id = wanted.id AND class_name = wanted.class_name AND key = wanted.key
+             ORDER BY sequence DESC LIMIT 1) AS newest
+    WHERE text IS NOT NULL
+"""
+_NEWEST_BY_NAME = re.sub(r"\$(\d)", r"%(\1)s", NEWEST)
+
 _CURRENT = """
     FROM versions AS v
     WHERE source_id = :id AND sequence <= :at AND text IS NOT NULL AND class_name = ANY(:classes)
@@ -102,7 +124,10 @@ def _run_search(
     database: Database, sql: str, positions: Positions, classes: Iterable[str], **more: object
 ) -> list[Found]:
     ids, ats = _array(positions), _array(positions.values())
-    rows = database.ask(sql, {"ids": ids, "ats": ats, "classes": _array(classes), **more})
+    return _checked(database.ask(sql, {"ids": ids, "ats": ats, "classes": _array(classes), **more}))
+
+
+def _checked(rows: list[Any]) -> list[Found]:
     if len(rows) > MAX_OBJECTS or any(row[5] is None for row in rows):  # no text: past MAX_BYTES
         raise TooManyError
     return [Found(row[0], row[1], row[2], int(row[3]), row[4], row[5]) for row in rows]
@@ -114,6 +139,19 @@ def _array(values: Iterable[object]) -> str:
     Numbers, classes and canonical keys have nothing to escape.
     """
     return "{" + ",".join([f'"{value}"' for value in values]) + "}"
+
+
+def wanted_arrays(wanted: Sequence[Wanted]) -> list[str]:
+    """Return the sources, classes and keys of one or more objects, each as an array."""
+    return [_array(column) for column in zip(*wanted, strict=True)]
+
+
+def newest(database: Database, wanted: Sequence[Wanted]) -> list[Found]:
+    """Return the newest versions of those wanted objects that exist."""
+    if not wanted:
+        return []
+    arrays = dict(zip("123", wanted_arrays(wanted), strict=True))
+    return _checked(database.ask(_NEWEST_BY_NAME, arrays))
 
 
 def by_key(
