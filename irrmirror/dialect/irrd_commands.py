@@ -117,7 +117,7 @@ def _prefixes_of_as_set(conversation: Conversation, text: str) -> Reply:
     expander = conversation.expander()
     if (root := expander.find(name, ["as-set"])) is None:
         return Reply("missing")
-    return Reply.of(expander.prefixes(expander.walk(root), classes or ROUTES).text())
+    return Reply.of(expander.prefixes_of(root, classes or ROUTES).text())
 
 
 def _members(conversation: Conversation, text: str) -> Reply:
@@ -127,9 +127,10 @@ def _members(conversation: Conversation, text: str) -> Reply:
         return Reply("missing")
     if not text.endswith(",1"):
         return Reply.of(" ".join(expander.listed(root)))
-    visits = expander.walk(root)
     if root.id.class_name == "as-set":
-        return Reply.of(" ".join(sorted(f"AS{number}" for number in expander.as_numbers(visits))))
+        numbers = expander.origins_of(root).tolist()
+        return Reply.of(" ".join(sorted(f"AS{number}" for number in numbers)))
+    visits = expander.walk(root)
     prefixes = set(expander.prefixes(visits).strings())
     if conversation.client.startswith("bgpq"):
         prefixes = _as_bgpq_needs_them(prefixes, visits, conversation.scope.settings)

@@ -85,7 +85,7 @@ def diff(
 def _filter_in(index: Index, scope: Scope, name: str, classes: Sequence[str]) -> PrefixList:
     expander = Expander(scope, index.routes, index.sources.__getitem__)
     root = expander.find_or_origin(name)
-    return expander.prefixes(expander.walk(root) if root else [], classes)
+    return expander.prefixes_of(root, classes) if root else expander.prefixes([], classes)
 
 
 class _Period(NamedTuple):

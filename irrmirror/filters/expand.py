@@ -69,5 +69,4 @@ def omissions(expander: Expander, name: str, visits: list[Visit]) -> Omissions:
 def _ignored_members(visit: Visit) -> Iterator[str]:
     yield from visit.entry.unreadable
     if visit.id.class_name == "as-set":  # RFC 2622 §5.1 allows neither prefixes nor operators
-        yield from (str(member) for member in visit.entry.sets if member.operator)
         yield from map(str, visit.entry.others)

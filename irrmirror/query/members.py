@@ -92,8 +92,8 @@ class SetEntry(NamedTuple):
 
     integrity: Integrity
     as_numbers: "array[int]"  # packed, since there are very many
-    sets: tuple[Member, ...] = ()
-    others: tuple[Member, ...] = ()  # prefixes, and AS numbers that have an operator
+    sets: tuple[str, ...] = ()
+    others: tuple[Member, ...] = ()  # prefixes, and all members that have an operator
     by_reference: frozenset[str] = frozenset()  # the maintainers in `mbrs-by-ref`
     unreadable: tuple[str, ...] = ()
 
@@ -111,8 +111,8 @@ def read_set(obj: RpslObject, integrity: Integrity) -> SetEntry:
             as_numbers.append(int(number[1]))
         elif (member := _parse_member(text)) is None:
             unreadable.append(item[:100])
-        elif member.kind == "set":
-            sets.append(member)
+        elif member.kind == "set" and not member.operator:
+            sets.append(member.name)
         else:
             others.append(member)
     maintainers = frozenset(map(upper, obj.items("mbrs-by-ref"))) or _NOBODY

@@ -26,6 +26,10 @@ class Claim(NamedTuple):
     maintainers: frozenset[str]
 
 
+def _no_sets() -> dict[str, dict[str, SetEntry]]:
+    return {class_name: {} for class_name in SETS}
+
+
 @dataclass(frozen=True, slots=True)
 class SetIndex:
     """One source's sets, and the `member-of` claims of its objects.
@@ -36,7 +40,7 @@ class SetIndex:
     name: str
     lineage: tuple[int, int] | None = None  # see `lineage_of`; None until the source has started
     sequence: int = -1
-    sets: dict[ObjectId, SetEntry] = field(default_factory=dict)
+    sets: dict[str, dict[str, SetEntry]] = field(default_factory=_no_sets)  # by class and name
     claims: dict[ObjectId, Claim] = field(default_factory=dict)
     claimants: dict[ObjectId, frozenset[ObjectId]] = field(default_factory=dict)
 
@@ -46,8 +50,7 @@ class SetIndex:
         where = connection, state.id, sequence
         index = cls(state.name, lineage_of(state), sequence)
         for class_name, key, integrity, text in search.texts(*where, SETS):
-            set_id = ObjectId(intern(class_name), intern(key))
-            index.sets[set_id] = read_set(RpslObject(text), Integrity(integrity))
+            index.sets[class_name][intern(key)] = read_set(RpslObject(text), Integrity(integrity))
         claims = {}
         for class_name, key, integrity, refs in search.claiming_membership(*where, SET_CLASS_OF):
             claimant = ObjectId(intern(class_name), key)
@@ -60,9 +63,9 @@ class SetIndex:
 
         This index stays as it is, and shares with the new one all that is the same.
         """
-        successor = replace(self, sequence=sequence)
-        if any(object_id.class_name in SETS for object_id in objects):
-            successor = replace(successor, sets=self.sets.copy())
+        classes = {object_id.class_name for object_id in objects}
+        sets = {name: old.copy() if name in classes else old for name, old in self.sets.items()}
+        successor = replace(self, sequence=sequence, sets=sets)
         if any(map(self.affects_claims, objects, objects.values())):
             successor = replace(
                 successor, claims=self.claims.copy(), claimants=self.claimants.copy()
@@ -72,18 +75,18 @@ class SetIndex:
 
     def copy(self) -> "SetIndex":
         """Return an index that can be given to `edit`."""
-        return replace(
-            self, sets=self.sets.copy(), claims=self.claims.copy(), claimants=self.claimants.copy()
-        )
+        sets = {class_name: entries.copy() for class_name, entries in self.sets.items()}
+        return replace(self, sets=sets, claims=self.claims.copy(), claimants=self.claimants.copy())
 
     def edit(self, objects: Mapping[ObjectId, Version | None]) -> None:
         """Change this index in place. No query may be using it."""
         claims = {}
         for object_id, version in objects.items():
-            if object_id.class_name in SETS and version:
-                self.sets[object_id] = read_set(version.obj, version.integrity)
-            elif object_id.class_name in SETS:
-                self.sets.pop(object_id, None)
+            class_name, key = object_id
+            if class_name in SETS and version:
+                self.sets[class_name][key] = read_set(version.obj, version.integrity)
+            elif class_name in SETS:
+                self.sets[class_name].pop(key, None)
             elif self.affects_claims(object_id, version):
                 claims[object_id] = (
                     _read_claim(object_id, version.integrity, references(version.obj))

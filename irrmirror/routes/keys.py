@@ -1,4 +1,4 @@
-"""Prefixes as keys that numpy can sort and search, and two helpers for sorted arrays.
+"""Prefixes as keys that numpy can sort and search, and helpers for sorted arrays.
 
 A prefix's *block* is its address followed by one byte of length (`Span.block`). Blocks sort by
 address, and each comes just before the prefixes inside it. An IPv4 key is the block as a number.
@@ -61,3 +61,11 @@ def in_ranges(starts: Array, ends: Array) -> Array:
     numbers: Array = np.repeat(starts - (lengths.cumsum() - lengths), lengths)
     numbers += np.arange(len(numbers))
     return numbers
+
+
+def mask_of_ranges(starts: Array, ends: Array, size: int) -> Array:
+    """Return a mask that is true within these ranges, which are sorted and do not overlap."""
+    edges = np.concatenate(([0], np.column_stack((starts, ends)).ravel(), [size]))
+    is_inside = np.zeros(len(edges) - 1, bool)
+    is_inside[1::2] = True
+    return np.repeat(is_inside, np.diff(edges))

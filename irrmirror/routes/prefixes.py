@@ -4,10 +4,11 @@ from functools import cached_property
 
 import numpy as np
 
-from irrmirror.routes.keys import Array
+from irrmirror.routes.keys import Array, mask_of_ranges
 from irrmirror.routes.rendering import render
 
 _FEW = 64  # prefixes, for which it does not pay to look for neighbours
+_BYTES_PER_PIECE = 1000  # numpy masks so many in the time that Python takes to cut out one piece
 
 
 class Prefixes:
@@ -35,17 +36,19 @@ class Prefixes:
 
     def text_at(self, places: Array) -> bytes:
         """Return the text of the prefixes at these places, with a space after each."""
-        firsts = lasts = places
-        if len(places) > _FEW:  # neighbours are cut out in one piece
-            gaps = np.flatnonzero(places[1:] != places[:-1] + 1)
-            firsts, lasts = places[np.append(0, gaps + 1)], places[np.append(gaps, -1)]
-        starts, ends = self.offsets[firsts].tolist(), self.offsets[1:][lasts].tolist()
-        text = self.text
-        return b"".join([text[start:end] for start, end in zip(starts, ends, strict=True)])
+        return self._cut(self.offsets[places], self.offsets[1:][places])
 
     def at(self, places: Array) -> "Prefixes":
         """Return the prefixes at these places, which have to be sorted and distinct."""
-        return Prefixes(self.keys[places], self.text_at(places))
+        if len(places) <= _FEW:
+            return Prefixes(self.keys[places], self.text_at(places))
+        gaps = np.flatnonzero(np.diff(places) != 1)  # neighbours are cut out in one piece
+        starts = self.offsets[places[np.append(0, gaps + 1)]]
+        ends = self.offsets[places[np.append(gaps, -1)] + 1]
+        if len(starts) * _BYTES_PER_PIECE < len(self.text):
+            return Prefixes(self.keys[places], self._cut(starts, ends))
+        is_wanted = mask_of_ranges(starts, ends, len(self.text))
+        return Prefixes(self.keys[places], np.frombuffer(self.text, np.uint8)[is_wanted].tobytes())
 
     def find(self, keys: Array) -> tuple[Array, Array]:
         """Return the place where each key is or would be, and a mask of those that are there."""
@@ -73,3 +76,7 @@ class Prefixes:
         return Prefixes(
             np.insert(self.keys, places, added.keys), b"".join([*pieces, text[copied:]])
         )
+
+    def _cut(self, starts: Array, ends: Array) -> bytes:
+        text, pieces = self.text, zip(starts.tolist(), ends.tolist(), strict=True)
+        return b"".join([text[start:end] for start, end in pieces])

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from irrmirror.routes.keys import Array, distinct, in_ranges, is_first_of_its_value
+from irrmirror.routes.keys import Array, distinct, in_ranges, is_first_of_its_value, mask_of_ranges
 from irrmirror.routes.prefixes import Prefixes
 from irrmirror.routes.selection import INTEGRITIES, State
 
@@ -41,8 +41,10 @@ class Segment:
     pairs: Array  # a row's origin in the high bits, and its prefix's place in the low ones
     kinds: Array
     states: Array
+    origins: Array  # each once; it is far quicker to search than `pairs`
+    origin_starts: Array  # where each origin's rows begin, and last the number of rows
     by_prefix: Array  # the row numbers, in the order of their prefixes
-    prefix_starts: Array  # where each prefix's rows begin in `by_prefix`, and last their number
+    prefix_starts: Array  # the same for each prefix's rows in `by_prefix`
 
     @classmethod
     def of(cls, rows: Rows) -> "Segment":
@@ -52,15 +54,24 @@ class Segment:
         is_new_prefix = is_first_of_its_value(keys)
         prefixes = Prefixes(keys[is_new_prefix])
         _ = prefixes.offsets  # worked out now, so that no query has to wait for it
-        prefix_starts = np.append(np.flatnonzero(is_new_prefix), len(keys)).astype(np.int32)
         del keys  # each of these takes tens of megabytes
         pairs = _pair(rows.origins[order], is_new_prefix.cumsum() - 1)
         by_origin = pairs.argsort()
         by_prefix = np.empty(len(pairs), np.int32)
         by_prefix[by_origin] = np.arange(len(pairs), dtype=np.int32)
         order = order[by_origin]
-        kinds, states = rows.kinds[order], rows.states[order]
-        return cls(prefixes, pairs[by_origin], kinds, states, by_prefix, prefix_starts)
+        origins = rows.origins[order]
+        is_new_origin = is_first_of_its_value(origins)
+        return cls(
+            prefixes=prefixes,
+            pairs=pairs[by_origin],
+            kinds=rows.kinds[order],
+            states=rows.states[order],
+            origins=origins[is_new_origin],
+            origin_starts=_starts(is_new_origin),
+            by_prefix=by_prefix,
+            prefix_starts=_starts(is_new_prefix),
+        )
 
     def __len__(self) -> int:
         return len(self.pairs)
@@ -109,12 +120,12 @@ class Segment:
 
     def places_of_origins(self, origins: Array, admitted: Array) -> Array:
         """Return the same for many origins, which have to be sorted and distinct."""
-        starts = self.pairs.searchsorted(_pair(origins, 0))
-        ends = self.pairs.searchsorted(_pair(origins, _PLACE_MASK))
+        starts = self.origin_starts[self.origins.searchsorted(origins)]
+        ends = self.origin_starts[self.origins.searchsorted(origins, "right")]
         if (ends - starts).sum() * _LARGE_SHARE < len(self):
             numbers = in_ranges(starts, ends)
             return distinct(self.pairs[numbers[self.is_admitted(numbers, admitted)]] & _PLACE_MASK)
-        is_wanted = _mask_of_ranges(starts, ends, len(self))
+        is_wanted = mask_of_ranges(starts, ends, len(self))
         is_wanted &= self.is_admitted(slice(None), admitted)
         places = self.pairs[is_wanted]
         places &= _PLACE_MASK
@@ -155,16 +166,14 @@ class Segment:
         return self.by_prefix.take(in_ranges(self.prefix_starts[starts], self.prefix_starts[ends]))
 
 
-def _pair(origins: Array, places: Array | int) -> Array:
-    return origins.astype(np.int64) << _PLACE_BITS | places
+def _pair(origins: Array, places: Array) -> Array:
+    pairs: Array = origins.astype(np.int64) << _PLACE_BITS | places
+    return pairs
 
 
 def _source_numbers(kinds: Array) -> Array:
     return kinds // len(INTEGRITIES)
 
 
-def _mask_of_ranges(starts: Array, ends: Array, size: int) -> Array:
-    """Return a mask that is true within these ranges, which are sorted and do not overlap."""
-    edges = np.concatenate(([0], np.column_stack((starts, ends)).ravel(), [size]))
-    is_inside = np.arange(len(edges) - 1) % 2 == 1
-    return np.repeat(is_inside, np.diff(edges))
+def _starts(is_first: Array) -> Array:
+    return np.append(np.flatnonzero(is_first), len(is_first)).astype(np.int32)
