@@ -191,10 +191,9 @@ def _with_header_facts(answer: HTTPResponse, response: Response) -> Response:
         if re.fullmatch(r"[ -~]{1,200}", value):  # short, printable ASCII
             headers[name] = value
     modified, tag = headers.get("Last-Modified"), headers.get("ETag", "W/")
-    with suppress(ValueError, OverflowError):
-        response.modified = parsedate_to_datetime(modified or "").timestamp()
-    # A date from the very second of the response could hide a second change in that second.
-    is_settled = modified is None or modified != headers.get("Date")
+    response.modified, date = _timestamp(modified), _timestamp(headers.get("Date"))
+    # A date that is not before the response's own could hide a second change in that second.
+    is_settled = response.modified is None or date is None or response.modified < date
     if is_settled:
         response.validators = {
             condition: headers[name] for condition, name in _CONDITIONS.items() if name in headers
@@ -242,3 +241,10 @@ def _in_words(error: BaseException) -> str:
     if isinstance(error, http.client.HTTPException):
         return "its answer is not valid HTTP"
     return printable(getattr(error, "strerror", None) or str(error))[:200]
+
+
+def _timestamp(http_date: str | None) -> float | None:
+    try:
+        return parsedate_to_datetime(http_date or "").timestamp()
+    except (ValueError, OverflowError):
+        return None
