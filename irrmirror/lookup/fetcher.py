@@ -89,7 +89,7 @@ class Fetcher:
     async def _connect(self) -> None:
         try:
             self._pipeline = await self._connector.run(lambda: Pipeline(self._database))
-        except IrrmirrorError:
+        except (IrrmirrorError, OSError):
             self._disconnect()
             return
         if self._is_stopped:

@@ -4,6 +4,7 @@ Handing a small query to a thread and back costs more than PostgreSQL needs to a
 reactor sends such queries itself, without waiting for earlier ones (libpq's pipeline mode).
 """
 
+import os
 from collections.abc import Iterator, Sequence
 
 from psycopg import pq
@@ -27,14 +28,16 @@ class Pipeline:
             self._connection = database.connect()
             try:
                 self._connection.execute("SET plan_cache_mode = force_generic_plan")
+                self._connection.execute("SET application_name = 'irrmirror pipeline'")
                 self._connection.commit()
                 self._libpq = self._connection.pgconn
                 self._libpq.prepare(_NAME, search.NEWEST.encode())
                 self._libpq.enter_pipeline_mode()
+                # libpq closes its own at an error, before the reactor can stop watching it.
+                self._fileno = os.dup(self._libpq.socket)
             except BaseException:
                 self._connection.close()
                 raise
-        self._fileno = self._libpq.socket
         self._unanswered = 0
         self._rows: list[Found] | None = None  # of the answer that is coming in
 
@@ -42,6 +45,7 @@ class Pipeline:
         return self._fileno
 
     def close(self) -> None:
+        os.close(self._fileno)
         self._connection.close()
 
     def send(self, wanted: Sequence[Wanted]) -> None:
