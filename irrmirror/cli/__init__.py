@@ -18,6 +18,8 @@ def main() -> None:
     """Run the command in `sys.argv`, and turn its errors into messages and exit statuses."""
     gc.set_threshold(50_000, 20, 10)  # we make many objects and few cycles
     atexit.register(gc.freeze)  # or the end is spent collecting what is about to vanish
+    # numpy would start a thread on each core for linear algebra, of which we do none.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Ending by an exception lets the embedded database be stopped in good order.
     signal.signal(signal.SIGTERM, _exit)
     if signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:

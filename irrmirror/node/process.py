@@ -5,6 +5,7 @@ import os
 import resource
 import signal
 import socket
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
@@ -17,6 +18,7 @@ from twisted.python.failure import Failure
 from irrmirror.errors import IrrmirrorError, UsageError
 from irrmirror.net.threads import Reactor
 from irrmirror.node.assembly import Node
+from irrmirror.node.memory import keep_memory_low
 from irrmirror.node.parts import Task
 from irrmirror.replication.opening import open_replicator
 from irrmirror.settings import Settings
@@ -24,10 +26,16 @@ from irrmirror.store.serve_lock import ServeLock
 
 logger = logging.getLogger(__name__)
 
+# How long a busy thread may keep the others waiting. The reactor waits so long after each system
+# call, which with Python's usual 5 ms would slow a small query to tens of milliseconds.
+_SECONDS_PER_TURN = 0.0005
+
 
 def serve(settings: Settings, on_reload: Callable[[Settings], None]) -> None:
     """Run a node until a signal stops it. After each reload, call `on_reload`."""
     _raise_open_file_limit()
+    keep_memory_low()
+    sys.setswitchinterval(_SECONDS_PER_TURN)
     # A SIGHUP that arrives during the start is noted, and acted on afterwards.
     early_hang_ups: list[object] = []
     signal.signal(signal.SIGHUP, lambda *_: early_hang_ups.append(None))

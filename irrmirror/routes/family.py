@@ -1,6 +1,8 @@
 """All routes of one IP version, in a form that is cheap to change."""
 
+import threading
 from collections.abc import Collection, Iterator
+from contextlib import nullcontext
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +16,8 @@ from irrmirror.rpki.origin_validation import Family
 from irrmirror.rpsl.numbers import Span
 
 MOST_UNSETTLED = 20_000  # rows
+_MANY_ORIGINS = 2_000
+_large_answers = threading.Semaphore(2)  # each needs tens of megabytes while it is made
 
 
 class RouteFamily(NamedTuple):
@@ -98,4 +102,5 @@ def _validated(segment: Segment, roas: Family, changed: Collection[Span] | None)
 def _originated(segment: Segment, origins: Array | int, admitted: Array) -> Prefixes:
     if isinstance(origins, int):
         return segment.prefixes.at(segment.places_of_origin(origins, admitted))
-    return segment.prefixes.at(segment.places_of_origins(origins, admitted))
+    with _large_answers if len(origins) > _MANY_ORIGINS else nullcontext():
+        return segment.prefixes.at(segment.places_of_origins(origins, admitted))
