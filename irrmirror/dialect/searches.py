@@ -59,7 +59,7 @@ class KeySearch:
         return self._finder.by_key(self._key)
 
     def lookup(self) -> Lookup | None:
-        return self._finder.lookup_by_key(self._key)
+        return None if self._max_length else self._finder.lookup_by_key(self._key)
 
     def reply(self, versions: list[Version]) -> Reply:
         """Return the first object. It can block only for a private class, which has no lookup."""

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 from irrmirror.errors import quoted
 from irrmirror.query.catalog import Catalog
 from irrmirror.query.errors import QueryError
-from irrmirror.query.index import ROUTES, split_route
-from irrmirror.query.rpki_filter import as_objects, selection_for
+from irrmirror.query.index import ROUTES
+from irrmirror.query.rpki_filter import RpkiFilter, as_objects, selection_for
 from irrmirror.query.scope import Scope
 from irrmirror.query.terms import parse_addresses, parse_origin
 from irrmirror.routes.selection import Selection
@@ -58,18 +58,20 @@ class Finder:
         self._scope = scope
         self._classes = classes
         present = catalog.present
+        self._by_name = present.states
         self._states = [present.states[name] for name in scope.sources]
         # For the past, and without a node, one search is quicker than making an index.
         self._routes = present.index.routes if present.index and not scope.pinned else None
         self._rpki_filter = present.rpki_filter_for(scope)
         self._roas = self._rpki_filter.roas if self._rpki_filter and scope.has_roas else NO_ROAS
+        self._route_states: dict[str, State] = {}  # by key, as far as they are known
 
     def rpki_state(self, version: Version) -> State | None:
         """Return a route's validation state, or None where the RPKI does not apply."""
         if not self._rpki_filter or version.id.class_name not in ROUTES:
             return None
         is_roa = version.source not in self._scope.sources
-        return None if is_roa else self._rpki_filter.state(version.source, version.id.key)
+        return None if is_roa else self._state(self._rpki_filter, version.source, version.id.key)
 
     def anything(self, term: str) -> list[Version]:
         """Return the objects that cover an AS number or addresses, or else those with this key."""
@@ -83,17 +85,20 @@ class Finder:
 
     def by_key(self, key: str) -> list[Version]:
         """Return the objects with this key, of every class in which it is a valid key."""
-        ids, roas = self._with_key(key)
+        ids = self._ids_for(key)
         public = self._search(search.by_key, self._classes, ids)
-        return self._visible_in_order(public + self._private_versions(ids)) + roas
+        return self._visible_in_order(public + self._private_versions(ids)) + self._roas_for(ids)
 
     def lookup_by_key(self, key: str) -> Lookup | None:
-        """Return `by_key` as a lookup, unless it concerns the past or private objects."""
+        """Return `by_key` as a lookup, unless it concerns the past or private objects.
+
+        It is for finding the first object, so it gives ROAs only if it finds nothing else.
+        """
         sources = self._scope.settings.sources
         private = {name for state in self._states for name in sources[state.name].private_classes}
         if self._routes is None or not private.isdisjoint(self._classes):
             return None
-        ids, roas = self._with_key(key)
+        ids = self._ids_for(key)
         wanted: list[search.Wanted] = []
         for (class_name, canonical), span in ids.items():
             if span and class_name in ROUTES:
@@ -102,7 +107,7 @@ class Finder:
                 wanted += self._wanted(class_name, same)
             else:
                 wanted += [search.Wanted(state.id, class_name, canonical) for state in self._states]
-        return Lookup(wanted, lambda rows: self._versions(rows) + roas)
+        return Lookup(wanted, lambda rows: self._versions(rows) or self._roas_for(ids))
 
     def routes(self, span: Span, how: str) -> list[Version]:
         """Return the routes that match a prefix in the way that the whois flag `how` says.
@@ -178,26 +183,32 @@ class Finder:
                     return referral(state.name, class_name, view)
         return None
 
-    def _with_key(self, key: str) -> tuple[dict[ObjectId, Span | None], list[Version]]:
-        """Return the ids that a key can stand for, with their addresses, and the ROAs it names."""
-        ids, roas = {}, []
+    def _ids_for(self, key: str) -> dict[ObjectId, Span | None]:
+        """Return the ids that a key can stand for, each with its addresses or AS numbers."""
+        ids = {}
         for class_name in self._classes:
             with suppress(RpslError):
                 canonical, span = parse_key(class_name, key)
                 ids[ObjectId(class_name, canonical)] = span
-                if span and class_name in ROUTES and self._roas is not NO_ROAS:
-                    origin = int(split_route(canonical)[1][2:])
-                    exact = (roa for roa in self._roas.covering(span) if roa.vrp.span == span)
-                    roas += self._roa_objects(roa for roa in exact if roa.vrp.asn == origin)
-        return ids, roas
+        return ids
+
+    def _roas_for(self, ids: dict[ObjectId, Span | None]) -> list[Version]:
+        """Return the ROAs that have one of these ids as route objects."""
+        spans = (span for (class_name, _), span in ids.items() if span and class_name in ROUTES)
+        exact = (roa for span in spans for roa in self._roas.covering(span) if roa.vrp.span == span)
+        return [route for route in self._roa_objects(exact) if route.id in ids]
 
     def _selection(self) -> Selection:
         rpki_filter = None if self._scope.shows_invalid else self._rpki_filter
         return selection_for(self._scope, rpki_filter, with_roas=False)
 
     def _wanted(self, class_name: str, routes: Iterable[Route]) -> list[search.Wanted]:
-        ids = {state.name: state.id for state in self._states}
-        return [search.Wanted(ids[route.source], class_name, route.key) for route in routes]
+        """Return what has to be fetched for these routes, and note their RPKI states."""
+        wanted = []
+        for route in routes:
+            self._route_states[route.key] = route.state
+            wanted.append(search.Wanted(self._by_name[route.source].id, class_name, route.key))
+        return wanted
 
     def _with_roas(self, routes: list[Version], span: Span, how: str) -> list[Version]:
         """Add the ROAs to the routes at or around a prefix, and keep those that `how` asks for."""
@@ -263,7 +274,14 @@ class Finder:
     def _is_hidden_by_rpki(self, source: str, class_name: str, key: str) -> bool:
         if self._rpki_filter is None or class_name not in ROUTES or self._scope.shows_invalid:
             return False
-        return self._rpki_filter.state(source, key) == "invalid"
+        return self._state(self._rpki_filter, source, key) == "invalid"
+
+    def _state(self, rpki_filter: RpkiFilter, source: str, key: str) -> State:
+        if source in rpki_filter.excluded:
+            return "not_found"
+        if key not in self._route_states:
+            self._route_states[key] = rpki_filter.state(source, key)
+        return self._route_states[key]
 
     def _private_classes(self, name: str) -> Collection[str]:
         """Return the classes that a repository of ours keeps out of its log.

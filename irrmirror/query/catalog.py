@@ -56,6 +56,7 @@ class Catalog:
         self.awaits_roas = False  # while a node first looks for them
         self.present = Present(BySource({}))
         self._settled: Index | None = None  # for the next refresh to start from
+        self._last_ready: tuple[object, object] = None, None  # a `Present`, and a scope in it
         self._past: list[Index] = []  # the most recently used comes last
         self._past_lock = threading.Lock()
 
@@ -79,6 +80,7 @@ class Catalog:
             for name, state in before.states.items()
             if name in before.late and not state.started
         }
+        self._last_ready = None, None  # or it would keep the old index in memory
         self.present = Present(
             states=BySource(states, before.states),
             index=index,
@@ -183,7 +185,12 @@ class Catalog:
 
     def require_ready(self, scope: Scope) -> None:
         """Raise unless an answer would have all that the query asks for."""
-        present = self.present
+        present, (ready_in, ready_scope) = self.present, self._last_ready
+        if present is not ready_in or scope is not ready_scope:
+            self._require_ready(present, scope)
+            self._last_ready = present, scope
+
+    def _require_ready(self, present: Present, scope: Scope) -> None:
         if gone := [name for name in scope.sources if name not in present.states]:
             is_temporary = gone[0] in self.settings.sources or gone[0] in present.abandoned
             error = NotReadyError if is_temporary else NeverLoadedError

@@ -82,12 +82,13 @@ class Segment:
         keys, origins = self.prefixes.keys[pairs & _PLACE_MASK], pairs >> _PLACE_BITS
         return Rows(keys, origins.astype(np.uint32), self.kinds[numbers], self.states[numbers])
 
-    def spelled_out(self, numbers: Array) -> Iterator[tuple[str, int, int]]:
-        """Return the prefix as text, the origin and the kind of each of these rows."""
+    def spelled_out(self, numbers: Array) -> Iterator[tuple[str, int, int, int]]:
+        """Return the prefix as text, the origin, the kind and the state of each of these rows."""
         pairs = self.pairs[numbers]
         prefixes = self.prefixes.text_at(pairs & _PLACE_MASK).decode().split()
-        origins, kinds = (pairs >> _PLACE_BITS).tolist(), self.kinds[numbers].tolist()
-        return zip(prefixes, origins, kinds, strict=True)
+        columns = pairs >> _PLACE_BITS, self.kinds[numbers], self.states[numbers]
+        origins, kinds, states = (column.tolist() for column in columns)
+        return zip(prefixes, origins, kinds, states, strict=True)
 
     def remaining(self) -> Rows:
         """Return all rows that are not removed, in the order of their prefixes."""

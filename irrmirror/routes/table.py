@@ -20,12 +20,18 @@ from irrmirror.routes.selection import (
     kind_of,
 )
 from irrmirror.routes.validation import validate
+from irrmirror.rpki import origin_validation
 from irrmirror.rpki.origin_validation import NO_ROAS, Roas
 from irrmirror.rpki.payloads import Vrp
 from irrmirror.rpsl.integrity import Integrity
 from irrmirror.rpsl.numbers import Span
 
 MOST_ROA_CHANGES = 20_000  # beyond, it is quicker to validate all routes anew
+_STATE_NAMES: dict[int, origin_validation.State] = {
+    State.VALID: "valid",
+    State.INVALID: "invalid",
+    State.NOT_FOUND: "not_found",
+}
 
 
 class Edit(NamedTuple):
@@ -44,6 +50,7 @@ class Route(NamedTuple):
     prefix: str
     origin: int
     integrity: Integrity
+    state: origin_validation.State
 
     @property
     def key(self) -> str:
@@ -166,9 +173,10 @@ class RouteTable:
         for segment in self.families[bits].segments():
             numbers = search(segment)
             numbers = numbers[segment.is_admitted(numbers, admitted)]
-            for prefix, origin, kind in segment.spelled_out(numbers):
+            for prefix, origin, kind, state in segment.spelled_out(numbers):
                 source_number, rank = divmod(kind, len(INTEGRITIES))
-                yield Route(self.sources[source_number], prefix, origin, INTEGRITIES[rank])
+                source = self.sources[source_number]
+                yield Route(source, prefix, origin, INTEGRITIES[rank], _STATE_NAMES[state])
 
 
 def _changed_vrps(old: Roas, new: Roas, bits: int) -> list[Vrp] | None:
