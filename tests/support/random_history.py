@@ -6,9 +6,12 @@ from dataclasses import replace
 from datetime import UTC, datetime
 from typing import NamedTuple
 
+from irrmirror.intake.dumps import load_dump
+from irrmirror.intake.files import unpack
 from irrmirror.intake.recorder import Step, recording
 from irrmirror.query.catalog import Catalog
 from irrmirror.query.scope import Scope
+from irrmirror.registries.follower import LoggingWatcher
 from irrmirror.rpki.refreshing import Refresher
 from irrmirror.settings import load_settings
 from irrmirror.sources.opening import open_database
@@ -23,6 +26,10 @@ from tests.support.site import toml
 def seeds(usual_count):
     """IRRMIRROR_HISTORIES=20 gives each test twenty times as many histories."""
     return range(usual_count * int(os.environ.get("IRRMIRROR_HISTORIES", "1")))
+
+
+def _parsed(source, text):
+    return Object.parse(source, text, at_most="authorized" if source == SIGNED else "legacy")
 
 
 class Transaction(NamedTuple):
@@ -93,6 +100,11 @@ class RandomHistory:
         size = size or self.chance.choice([1, 1, 1, 2, 3, 5, 20])
         self._commit(source, self._edited(source, size))
 
+    def write(self, source, texts):
+        """Add or replace these objects in one transaction."""
+        written = {obj.id: obj for obj in (_parsed(source, text) for text in texts)}
+        self._commit(source, self.states[source].objects | written)
+
     def undo_a_transaction(self):
         """Take a source back to a recent state, so that what has left comes back."""
         source = self.chance.choice(self.loaded)
@@ -101,8 +113,10 @@ class RandomHistory:
     def load_dump(self, source=None):
         source = source or self.chance.choice(self.registries)
         before, objects = self.states[source], self._edited(source, 40)
-        texts = [obj.text for obj in objects.values()]
-        self.site.load(*texts, source=source, options=["--force"])
+        path = self.site.folder / "dump"
+        path.write_text("\n".join(obj.text for obj in objects.values()))
+        with recording(self.site.replicator, source) as recorder:  # much quicker than the command
+            load_dump(recorder, [unpack(path, path.parent)], None, LoggingWatcher(), force=True)
         if objects != before.objects:
             self._note(source, objects, (before.sequence or 0) + 1)
 
@@ -144,7 +158,6 @@ class RandomHistory:
 
     def _edited(self, source, count):
         objects = dict(self.states[source].objects)
-        at_most = "authorized" if source == SIGNED else "legacy"
         for _ in range(count):
             existing = list(self.states[source].objects)
             action = self.chance.choice(["add", "modify", "delete"]) if existing else "add"
@@ -152,9 +165,7 @@ class RandomHistory:
             if action == "delete":
                 objects.pop(object_id, None)
             else:
-                objects[object_id] = Object.parse(
-                    source, self.random.text(source, *object_id), at_most
-                )
+                objects[object_id] = _parsed(source, self.random.text(source, *object_id))
         return objects
 
     def _commit(self, source, objects):

@@ -22,7 +22,7 @@ ORIGINS = "AS0", "AS1", "AS256", "AS65536", "AS2147483648", "AS4294967295"
 AS_SETS = "AS-A", "AS-B", "AS-C", "AS1:AS-D"
 ROUTE_SETS = "RS-A", "RS-B", "AS1:RS-C"
 SETS = AS_SETS + ROUTE_SETS
-_OPERATORS = "^+", "^+", "^-", "^24", "^8-24", "^25-32", "^32", "^48-64", "^128", "^0-128"
+OPERATORS = "^+", "^+", "^-", "^24", "^8-24", "^25-32", "^32", "^48-64", "^128", "^0-128"
 _ODD_MEMBERS = "AS-NOWHERE", "AS4294967296", "as1", "AS01", "10.0.0.1", "10.0.0.1/8", "AS1^33-32"
 _MAINTAINERS = "MAINT-A", "MAINT-B", "MAINT-C"
 
@@ -95,6 +95,6 @@ class RandomObjects:
         ]
         member = self.chance.choices(kinds, [4, 5, 3 if is_route_set else 0.3])[0]
         member += (
-            self.sometimes(0.35 if is_route_set else 0.04, self.chance.choice(_OPERATORS)) or ""
+            self.sometimes(0.35 if is_route_set else 0.04, self.chance.choice(OPERATORS)) or ""
         )
         return self.sometimes(0.06, self.chance.choice(_ODD_MEMBERS)) or member
