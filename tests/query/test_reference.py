@@ -16,7 +16,10 @@ VERSIONS = "", "", "4", "6"
 
 
 @pytest.fixture
-def history(request, new_site, seed):
+def history(request, new_site, seed, monkeypatch):
+    # These histories are small, and have to reach the steps that are taken after many changes.
+    monkeypatch.setattr("irrmirror.routes.family.MOST_UNSETTLED", 12)
+    monkeypatch.setattr("irrmirror.routes.table.MOST_ROA_CHANGES", 3)
     with RandomHistory(new_site, f"{request.node.originalname} {seed}") as history:
         yield history
 

@@ -3,6 +3,7 @@
 import re
 from dataclasses import replace
 from ipaddress import ip_network
+from itertools import pairwise
 
 import pytest
 
@@ -22,8 +23,12 @@ CLASSES_BY_VERSION = {"": ROUTES, "4": ("route",), "6": ("route6",)}
 
 
 def assert_same_prefixes(answered, expected, question):
-    """Every list of prefixes is compared here: the same ones, and each only once."""
+    """Every list of prefixes is compared here: the same ones, each only once, in order."""
     assert_same_names(answered, expected, question)
+    if "'!i" not in question:  # which sorts them as text, as IRRd does
+        networks = (ip_network(prefix.partition("^")[0]) for prefix in answered)
+        places = [(net.version, int(net.network_address), net.prefixlen) for net in networks]
+        assert all(earlier <= later for earlier, later in pairwise(places)), question
 
 
 def assert_same_names(answered, expected, question):

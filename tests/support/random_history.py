@@ -210,6 +210,8 @@ class RandomHistory:
             self.catalog.roas = Refresher.of(settings).current()
             self._published_vrps = set(self.vrps)
         self.catalog.refresh()
+        if self.catalog.needs_settling():
+            self.catalog.settle()
 
     def fresh_catalog(self):
         catalog = Catalog(self.catalog.database, self.catalog.settings)

@@ -175,3 +175,17 @@ def test_views_have_their_own_defaults(new_registry):
     node.load(route(2))
     assert "10.0.2.0/24" in node.start().whois("!gAS64500")
     assert [ask(port, "!gAS64500") for port in ports] == ["A12\n10.0.1.0/24\nC\n", "D\n"]
+
+
+def test_filters_stay_right_while_the_index_is_sorted_anew(new_registry):
+    def prefix(number):
+        return f"10.{number >> 8}.{number & 255}.0/24"
+
+    node = new_registry()
+    node.load(*(route(prefix(number)) for number in range(21_000)))
+    node.start()
+    assert prefix(20_999) in node.whois("!gAS64500")
+    for count in (3, 5, 4):  # the first removes so many that the node sorts its table again
+        node.load(*(route(prefix(number)) for number in range(count)), options=["--force"])
+        wanted = " ".join(map(prefix, range(count)))
+        eventually(lambda wanted=wanted: node.whois("!gAS64500").splitlines()[1] == wanted)
