@@ -1,8 +1,10 @@
 import argparse
 import tempfile
+import time
 from pathlib import Path
 
 from benchmarks import flooding, relying, routers, scale, side_by_side
+from benchmarks.table import note
 
 BENCHMARKS = {
     "irrd": side_by_side.run,
@@ -13,13 +15,22 @@ BENCHMARKS = {
     "rpki": relying.run,
     "scale": scale.run,
 }
+ONLY_WHEN_NAMED = ("scale",)
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks")
-parser.add_argument("--only", choices=BENCHMARKS, action="append", help="by default, all but scale")
+parser.add_argument(
+    "--only",
+    choices=BENCHMARKS,
+    action="append",
+    help="a part to run; may be repeated; by default, all but scale",
+)
 parser.add_argument("--alone", action="store_true", help="leave out the other programs")
 parser.add_argument("--size", type=float, default=1, help="a factor for every count")
+parser.add_argument("--turns", type=int, default=3, help="how often to take each figure")
 parser.add_argument("--vrps", type=Path, help="for rtr: a real export, in place of a made-up one")
 options = parser.parse_args()
-for name in options.only or [each for each in BENCHMARKS if each != "scale"]:
+for name in options.only or [name for name in BENCHMARKS if name not in ONLY_WHEN_NAMED]:
+    began = time.monotonic()
     with tempfile.TemporaryDirectory(prefix="irrmirror-benchmark-") as scratch:
         BENCHMARKS[name](Path(scratch), options)
+    note(f"{name} took {time.monotonic() - began:.0f} s")

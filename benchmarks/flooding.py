@@ -6,7 +6,8 @@ import time
 from contextlib import closing, contextmanager
 from pathlib import Path
 
-from benchmarks.clients import row, settle, timed, when
+from benchmarks.clients import settle, timed, when
+from benchmarks.table import Table
 from tests.support.keys import Keyring, key
 from tests.support.peer import request, submission
 from tests.support.registry import Repository, frame, lately
@@ -71,6 +72,7 @@ def catch_up(node, backlog):
 
 
 def hop(node, frames):
+    """Return the median and the 99th percentile of the milliseconds from one peer to another."""
     sender, listener, delays = node.connect(), node.connect(reading=False), []
     for data in frames:
         time.sleep(0.02)
@@ -80,33 +82,46 @@ def hop(node, frames):
             continue
         delays.append(1000 * (time.perf_counter() - began))
     centiles = statistics.quantiles(delays, n=100)
-    return f"median {centiles[49]:.1f}, 99th percentile {centiles[98]:.1f}"
+    return centiles[49], centiles[98]
 
 
 def run(folder, options):
-    registry = Registry()
-    backlog = registry.frames(int(10_000 * options.size))
-    with mirror(folder / "plain", registry) as node:
-        node.start()
-        settle()
-        row("catch-up, transactions a second", f"{catch_up(node, backlog):>9,.0f}")
-        row("one hop, ms", hop(node, registry.frames(500)))
-    with signing_as(key("mirror")) as own, mirror(folder / "signing", registry, node=own) as node:
-        node.start()
-        settle()
-        row("catch-up, countersigning", f"{catch_up(node, backlog):>9,.0f}")
+    table, registry = Table("Flooding", options.turns), Registry()
+    backlog, singles = registry.frames(int(10_000 * options.size)), registry.frames(500)
+    work = f"Catch up on {len(backlog):,} transactions, a second"
+    for turn in range(options.turns):
+        with mirror(folder / f"plain{turn}", registry) as node:
+            node.start()
+            settle()
+            table.add(work, catch_up(node, backlog))
+            median, percentile = hop(node, singles)
+        with (
+            signing_as(key("mirror")) as own,
+            mirror(folder / f"signing{turn}", registry, node=own) as node,
+        ):
+            node.start()
+            settle()
+            table.add("The same, countersigning each", catch_up(node, backlog))
+        table.add("One flooding hop, idle: median, ms", median)
+        table.add("One flooding hop, idle: 99th percentile, ms", percentile)
 
 
 def submitting(folder, options):
+    table = Table("Submitting", options.turns)
+    for turn in range(options.turns):
+        _submit(table, folder / f"origin{turn}", int(5000 * options.size))
+
+
+def _submit(table, folder, pipelined):
     registry, texts = Registry(time=lately()), []
-    for number in range(int(5000 * options.size) + 200):
+    for number in range(pipelined + 200):
         registry.time = registry.founded
         texts.append(submission(registry.next_route(), identifier=number + 1))
     settings = {"authoritative": True, "catch_up_wait": 0}
     settings["tables"] = toml("[submit]", {"listen": "127.0.0.1:0"})
     with (
         signing_as(registry.key) as own,
-        mirror(folder / "origin", registry, node=own, **settings) as node,
+        mirror(folder, registry, node=own, **settings) as node,
     ):
         submitter = node.start().submitter()
 
@@ -116,7 +131,7 @@ def submitting(folder, options):
             when(lambda: len(submitter.messages) >= expected, 0.0005)
 
         seconds = timed(lambda: [send(each) for each in texts[:200]])
-        row("submissions a second, one at a time", f"{200 / seconds:>9,.0f}")
+        table.add("Submissions a second, one at a time", 200 / seconds)
         seconds = timed(lambda: send(*texts[200:]))
-        row("submissions a second, pipelined", f"{len(texts[200:]) / seconds:>9,.0f}")
+        table.add("Submissions a second, pipelined", pipelined / seconds)
         assert node.counts() == (registry.snapshot_sequence + len(texts), 0, 0)
