@@ -5,8 +5,10 @@ from pathlib import Path
 
 from benchmarks import flooding, relying, routers, scale, side_by_side
 from benchmarks.table import note
+from benchmarks.world import part
 
 BENCHMARKS = {
+    "world": part.run,
     "irrd": side_by_side.run,
     "flood": flooding.run,
     "submit": flooding.submitting,
@@ -28,6 +30,12 @@ parser.add_argument("--alone", action="store_true", help="leave out the other pr
 parser.add_argument("--size", type=float, default=1, help="a factor for every count")
 parser.add_argument("--turns", type=int, default=3, help="how often to take each figure")
 parser.add_argument("--vrps", type=Path, help="for rtr: a real export, in place of a made-up one")
+parser.add_argument(
+    "--world", type=Path, help="for world: a folder of dumps, VRPs and settings"
+)
+parser.add_argument(
+    "--baseline", type=Path, help="for world: an older checkout, whose commands are timed too"
+)
 options = parser.parse_args()
 for name in options.only or [name for name in BENCHMARKS if name not in ONLY_WHEN_NAMED]:
     began = time.monotonic()
