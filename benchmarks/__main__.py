@@ -37,6 +37,9 @@ parser.add_argument(
 parser.add_argument(
     "--baseline", type=Path, help="for world: an older checkout, whose commands are timed too"
 )
+parser.add_argument(
+    "--irrd-without-rpki", action="store_true", help="for irrd: only we validate origins"
+)
 options = parser.parse_args()
 for name in options.only or [name for name in BENCHMARKS if name not in ONLY_WHEN_NAMED]:
     began = time.monotonic()

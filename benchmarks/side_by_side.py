@@ -1,58 +1,62 @@
-"""IRRd and this node follow the same mock registry, one after the other, and are asked the same."""
+"""IRRd and this node take turns to follow the same mock registry, and are asked the same."""
 
 import random
 import statistics
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from functools import partial
+from itertools import cycle
 
-from benchmarks import synthetic
-from benchmarks.clients import Whois, bare_round_trips, row, settle, timed, when
+from benchmarks import flooding, synthetic
+from benchmarks.clients import Whois, bare_round_trips, settle, timed, when
+from benchmarks.load import throughput
 from benchmarks.memory import PeakMemory
+from benchmarks.table import Table, note
+from benchmarks.world.files import export_of
 from interop.irrd import Irrd
 from tests.support.site import Site, toml
 from tests.support.upstream import Upstream, route, stream
 
 FIRST_SERIAL = 100
 SET_SIZE = 75_000
-ROUNDS = 7
+CHANGES_OF_THE_SET = 3
+SECONDS_OF_QUERIES = 1.5
+IRRD_WHOIS_WORKERS = 10  # its default; each serves one client at a time
+BACKLOG = "Apply a backlog of NRTMv3 changes, a second"
+WHOIS = toml("[whois]", {"listen": "127.0.0.1:0"})
 
 
-@contextmanager
-def irrd(folder, upstream):
-    source = {
-        "import_source": upstream.v3["dump"],
-        "import_serial_source": upstream.v3["serial"],
-        "nrtm_host": "127.0.0.1",
-        "nrtm_port": int(upstream.v3["nrtm3"].rpartition(":")[2]),
-        "import_timer": 3,
-        "keep_journal": True,
-    }
-    with Irrd() as peer:
-        peer.set_up({"TEST": source})
-        yield peer.start(), peer.port
+class Registry(Upstream):
+    """Remembers when its dump was first fetched, since a mirror may look at it again."""
 
+    _first_fetch = None
 
-@contextmanager
-def irrmirror(folder, upstream):
-    tables = toml("[whois]", {"listen": "127.0.0.1:0"})
-    tables += toml("[sources.TEST]", upstream.v3 | {"poll_interval": 1})
-    with closing(Site(folder / "node", None, [], tables=tables)) as node:
-        yield node.start().process, node.port_of("whois clients")
+    @property
+    def dump_fetched_at(self):
+        return self._first_fetch
+
+    @dump_fetched_at.setter
+    def dump_fetched_at(self, moment):
+        self._first_fetch = self._first_fetch or moment
 
 
 class Work:
+    """The data and the queries. One IPv4 route in five has a VRP, and 1% are invalid."""
+
     def __init__(self, size):
         self.objects = list(synthetic.objects("TEST", int(200_000 * size)))
         chance = random.Random(1)
-        routes = [each for each in self.objects if each.startswith("route:")]
+        routes = [text for text in self.objects if text.startswith("route:")]
         kept, changed = routes[: len(routes) // 2], routes[len(routes) // 2 :]
-        sample = [synthetic.key_of(each) for each in chance.choices(kept, k=1000 * ROUNDS)]
+        self.vrps = [_vrp(*synthetic.key_of(text)) for text in routes[1::5]]
+        self.vrps += [_vrp(synthetic.key_of(text)[0], "AS64999") for text in routes[2::100]]
+        visible = [text for number, text in enumerate(kept) if number % 100 != 2]
+        sample = [synthetic.key_of(text) for text in chance.sample(visible, len(visible))]
         self.queries = {
-            "!g": [f"!g{origin}" for _, origin in sample],
-            "!r,L": [f"!r{prefix},L" for prefix, _ in sample],
-            "!m": [f"!mroute,{prefix}{origin}" for prefix, origin in sample],
+            "!g": [f"!g{origin}\n".encode() for _, origin in sample],
+            "!r,L": [f"!r{prefix},L\n".encode() for prefix, _ in sample],
+            "!m": [f"!mroute,{prefix}{origin}\n".encode() for prefix, origin in sample],
         }
-        self.origin = sample[0][1]
+        self.prefix, self.origin = synthetic.key_of(routes[0])  # it has no VRP
         self.objects.append(synthetic.set_of(routes, int(SET_SIZE * size), self.origin))
         self.backlog = [
             [
@@ -64,66 +68,161 @@ class Work:
             for number, text in enumerate(chance.sample(changed, int(10_000 * size) - 1))
         ]
 
+    def write_vrps(self, folder):
+        (folder / "vrps.json").write_text(export_of(self.vrps))
+        return folder / "vrps.json"
 
-class Run:
-    def __init__(self, work, upstream, port):
-        self._work, self._upstream, self._port = work, upstream, port
-        self._serial = FIRST_SERIAL
 
-    def following(self):
-        work, upstream = self._work, self._upstream
-        loaded = when(self._has_loaded, 0.05)
-        yield "import, objects a second", len(work.objects) / (loaded - upstream.dump_fetched_at)
+def _vrp(prefix, origin):
+    return {"asn": int(origin[2:]), "prefix": prefix, "maxLength": 24, "ta": "test"}
+
+
+def _shows(port, origin, prefix, source=None):
+    with suppress(OSError), closing(Whois(port)) as client:
+        if source:
+            client.ask(f"!s{source}")
+        return prefix.encode() in client.ask(f"!g{origin}").split()
+    return False
+
+
+def _wait_for_vrps(port, work):
+    """Wait until a server answers from its VRPs, so that loading them is no part of an import."""
+    vrp = work.vrps[-1]
+    when(partial(_shows, port, f"AS{vrp['asn']}", vrp["prefix"], "RPKI"), 0.2, 300)
+    settle()
+
+
+@contextmanager
+def irrd(folder, upstream, work, with_rpki):
+    """Yield the process and the whois port of an IRRd that is about to fetch the dump."""
+    source = {
+        "import_source": upstream.v3["dump"],
+        "import_serial_source": upstream.v3["serial"],
+        "nrtm_host": "127.0.0.1",
+        "nrtm_port": int(upstream.v3["nrtm3"].rpartition(":")[2]),
+        "import_timer": 3,
+        "keep_journal": True,
+    }
+    with Irrd() as peer:
+        vrps = work.write_vrps(peer.folder) if with_rpki else None
+        peer.set_up({"TEST": source}, vrps, IRRD_WHOIS_WORKERS)
+        process = peer.start()
+        if with_rpki:
+            _wait_for_vrps(peer.port, work)
+        upstream.publish_dump(FIRST_SERIAL, *work.objects)
+        yield process, peer.port
+
+
+@contextmanager
+def irrmirror(folder, upstream, work):
+    """Yield the process and the whois port of a node that is about to fetch the dump."""
+    tables = WHOIS + toml("[rpki]", {"vrps": str(work.write_vrps(folder))})
+    with closing(Site(folder / "node", None, [], tables=tables + "[sources.TEST]\n")) as node:
+        port = node.start().port_of("whois clients")
+        _wait_for_vrps(port, work)
+        upstream.publish_dump(FIRST_SERIAL, *work.objects)
+        node.tables = tables + toml("[sources.TEST]", upstream.v3 | {"poll_interval": 1})
+        node.configure()
+        node.reload()
+        yield node.process, port
+
+
+class Turn:
+    """One server's turn, from its import to its last answer."""
+
+    def __init__(self, server, folder, work):
+        self.rates, self.load_shares = {}, []
+        self._work, self._serial = work, FIRST_SERIAL
+        with Registry(folder) as self._upstream, server(folder, self._upstream, work) as running:
+            process, self._port = running
+            with PeakMemory(process.pid) as memory:  # its sampling would disturb the queries
+                self._follow()
+            self.megabytes = memory.ours / 1e6
+            self._answer_small_queries()
+            self.set_seconds, self.set_prefixes = self._answer_the_large_set()
+        note(f"{folder.name}: " + "; ".join(f"{rate:,.0f}" for rate in self.rates.values()))
+
+    def _follow(self):
+        work = self._work
+        loaded_at = when(partial(_shows, self._port, work.origin, work.prefix), 0.05)
+        seconds = loaded_at - self._upstream.dump_fetched_at
+        self.rates[f"Import {len(work.objects) - 1:,} objects, a second"] = (
+            len(work.objects) / seconds
+        )
         settle()
         with closing(Whois(self._port)) as client:
-            seconds = self._change(client, work.backlog, 0)
-            yield "NRTMv3 backlog, changes a second", (len(work.backlog) + 1) / seconds
+            self.rates[BACKLOG] = (len(work.backlog) + 1) / self._change(client, work.backlog, 0)
 
-    def answering(self):
+    def _answer_small_queries(self):
         settle()
+        for name, queries in self._work.queries.items():
+            lines = cycle(queries)
+            for clients, words in (1, "one client"), (8, "eight clients"):
+                rate, share = throughput(self._port, lines, clients, SECONDS_OF_QUERIES)
+                self.rates[f"`{name}`, {words}, a second"] = rate
+                self.load_shares.append(share)
+
+    def _answer_the_large_set(self):
+        times = []
         with closing(Whois(self._port)) as client:
-            for name, queries in self._work.queries.items():
-                rates = [client.rate(queries[each::ROUNDS]) for each in range(ROUNDS)]
-                yield f"{name}, queries a second", statistics.median(rates)
-            times = []
-            for number in range(1, ROUNDS + 1):
+            for number in range(1, CHANGES_OF_THE_SET + 1):
                 self._change(client, [], number)
                 times.append(timed(partial(client.ask, "!a4AS-LARGE")))
-            size = len(client.ask("!a4AS-LARGE").split())
-            yield f"!a4 of {size:,} prefixes after a change, ms", 1000 * statistics.median(times)
-
-    def _has_loaded(self):
-        with suppress(OSError), closing(Whois(self._port)) as client:
-            return client.ask(f"!g{self._work.origin}")
+            return statistics.median(times), set(client.ask("!a4AS-LARGE").split())
 
     def _change(self, client, operations, number):
-        """Seconds from the request for them until the last shows in a filter."""
+        """Return the seconds from the request for them until the last shows in a filter."""
         prefix, first = f"203.0.113.{number}/32", self._serial + 1
         operations = [*operations, ("ADD", route(prefix, origin=self._work.origin))]
         self._serial += len(operations)
         numbered = ((verb, first + n, text) for n, (verb, text) in enumerate(operations))
         self._upstream.replies[first] = stream(first, self._serial, *numbered)
-        done = when(lambda: prefix.encode() in client.ask(f"!g{self._work.origin}"))
+        done = when(lambda: prefix.encode() in client.ask(f"!g{self._work.origin}"), 0.01)
         return done - self._upstream.replied_at[first]
 
 
+def signed_catch_up(folder, work, registry, backlog):
+    """Return the signed transactions a second of a node that has whois and the RPKI on."""
+    tables = WHOIS + toml("[rpki]", {"vrps": str(work.write_vrps(folder))})
+    with flooding.mirror(folder / "signed", registry, tables=tables) as node:
+        _wait_for_vrps(node.start().port_of("whois clients"), work)
+        return flooding.catch_up(node, backlog)
+
+
+def _record(table, ours, theirs, signed_rate):
+    their_rates = theirs.rates if theirs else {}
+    for name, rate in ours.rates.items():
+        table.add_rates(name, rate, their_rates.get(name))
+    work = "Signed catch-up, against IRRd's unsigned backlog, a second"
+    table.add_rates(work, signed_rate, their_rates.get(BACKLOG))
+    work = f"`!a4` of {len(ours.set_prefixes):,} prefixes, first time after a change"
+    table.add_times(work, ours.set_seconds, theirs and theirs.set_seconds)
+    table.add(
+        "Peak memory without the databases, MB",
+        ours.megabytes,
+        theirs and theirs.megabytes,
+        theirs and theirs.megabytes / ours.megabytes,
+        "times less",
+    )
+    table.add(
+        "The load generator at its busiest, % of a core",
+        100 * max(ours.load_shares),
+        theirs and 100 * max(theirs.load_shares),
+    )
+    table.add("Bare round trips on loopback, a second", bare_round_trips())
+
+
 def run(folder, options):
-    work, results = Work(options.size), []
-    for server in [irrmirror] if options.alone else [irrmirror, irrd]:
-        with ExitStack() as cleanup:
-            upstream = cleanup.enter_context(Upstream(folder / server.__name__))
-            upstream.publish_dump(FIRST_SERIAL, *work.objects)
-            process, port = cleanup.enter_context(server(folder, upstream))
-            steps = Run(work, upstream, port)
-            with PeakMemory(process.pid) as memory:
-                results.append(dict(steps.following()))
-            results[-1] |= steps.answering()  # the sampling of memory would disturb it
-            results[-1]["peak memory without the databases, MB"] = memory.ours / 1e6
-    for name, ours in results[0].items():
-        figure = f"{ours:>9,.0f}"
+    work, registry = Work(options.size), flooding.Registry()
+    backlog = registry.frames(len(work.backlog) + 1)
+    for_both = not (options.alone or options.irrd_without_rpki)
+    title = f"With {len(work.vrps):,} VRPs for {'both' if for_both else 'us alone'}"
+    table = Table(title, options.turns, None if options.alone else "IRRd")
+    for turn in range(1, options.turns + 1):
+        ours, theirs = Turn(irrmirror, folder / f"irrmirror{turn}", work), None
+        signed_rate = signed_catch_up(folder / f"irrmirror{turn}", work, registry, backlog)
         if not options.alone:
-            theirs = results[1][name]  # a set of another size would have another name
-            ratio = ours / theirs if name.endswith("second") else theirs / ours
-            figure += f"   IRRd {theirs:>7,.0f}   {ratio:.1f} times"
-        row(name, figure)
-    row("bare round trips on loopback, a second", f"{bare_round_trips():>9,.0f}")
+            theirs = Turn(partial(irrd, with_rpki=for_both), folder / f"irrd{turn}", work)
+        if for_both:
+            assert ours.set_prefixes == theirs.set_prefixes, "the two expand the set differently"
+        _record(table, ours, theirs, signed_rate)

@@ -59,7 +59,8 @@ class Irrd(ExitStack):
             shutil.chown(self.folder / name, USER["user"])
         return self.folder / name
 
-    def set_up(self, sources):
+    def set_up(self, sources, roa_file=None, whois_workers=3):
+        """Create its database and settings. The RPKI is on if there is a `roa_file`."""
         here = str(self.folder)
         self._run(self._postgres / "initdb", "--encoding=UTF8", "--username=irrd", "database")
         tuning = ["-crandom_page_cost=1", "-cwork_mem=50MB", "-cshared_buffers=1GB"]
@@ -69,17 +70,18 @@ class Irrd(ExitStack):
         wait_until(lambda: self._run(*client, "SELECT", check=False), "PostgreSQL is up")
         self._run(*client, "CREATE EXTENSION pgcrypto")
         web = {"interface": "127.0.0.1", "port": free_port(), "workers": 1}
+        whois = {"interface": "127.0.0.1", "port": self.port, "max_connections": whois_workers}
         settings = {
             "database_url": f"postgresql://irrd@/postgres?host={here}",
             "redis_url": f"unix://{here}/redis",
             "piddir": here,
             "log": {"logfile_path": f"{here}/irrd.log"},
-            "rpki": {"roa_source": None},
+            "rpki": {"roa_source": roa_file and roa_file.as_uri()},
             "auth": {"gnupg_keyring": str(self.subfolder("keyring"))},
             "email": {"from": "irrd@example.net", "smtp": "127.0.0.1"},
             "access_lists": {"loopback": ["127.0.0.1"]},
             "server": {
-                "whois": {"interface": "127.0.0.1", "port": self.port, "max_connections": 3},
+                "whois": whois,
                 "http": web | {"url": f"http://127.0.0.1:{web['port']}/"},
             },
             "sources": sources,
