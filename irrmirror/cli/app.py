@@ -41,6 +41,7 @@ from irrmirror.cli.commands import (
     why,
 )
 from irrmirror.cli.help import Commands
+from irrmirror.settings_toml import DEFAULT_FILE, FILE_VARIABLE
 
 # Every command, under its heading in `--help`.
 TASKS = {
@@ -91,8 +92,8 @@ def options(
     context: typer.Context,
     config: Annotated[
         Path,
-        typer.Option("--config", "-c", metavar="FILE", envvar="IRRMIRROR_CONFIG", help="Settings."),
-    ] = Path("irrmirror.toml"),
+        typer.Option("--config", "-c", metavar="FILE", envvar=FILE_VARIABLE, help="Settings."),
+    ] = DEFAULT_FILE,
     version: Annotated[
         bool,
         typer.Option(

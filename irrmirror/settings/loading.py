@@ -1,7 +1,6 @@
 """Reads the settings file. Every complaint names the key that it is about."""
 
 import difflib
-import tomllib
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
@@ -11,10 +10,9 @@ from pydantic_core import ErrorDetails
 from irrmirror.durable import private_folder, replacing
 from irrmirror.errors import UsageError, printable
 from irrmirror.settings.model import TABLES, Settings, setting_names
-from irrmirror.textfile import unmarked
+from irrmirror.settings_toml import read_toml
 from irrmirror.wire.values import REPOSITORY_NAME
 
-_MAX_BYTES = 1 << 20
 _WORDING = {
     "missing": "is required",
     "model_type": "should be a table",
@@ -24,20 +22,7 @@ _WORDING = {
 
 
 def load_settings(path: Path) -> Settings:
-    try:
-        with path.open("rb") as file:
-            data = file.read(_MAX_BYTES + 1)
-    except FileNotFoundError:
-        raise UsageError(f"{path} does not exist; `irrmirror init` writes one") from None
-    except OSError as error:
-        raise UsageError(f"cannot read {path}: {error.strerror}") from None
-    if len(data) > _MAX_BYTES:
-        raise UsageError(f"{path} is longer than {_MAX_BYTES} bytes, so it is no settings file")
-    try:
-        # An old code page in a comment is harmless, and in a path it names the same bytes.
-        document = tomllib.loads(unmarked(data).decode("utf-8", "surrogateescape"))
-    except (ValueError, RecursionError) as error:
-        raise UsageError(f"{path} is not valid TOML: {printable(str(error))}") from None
+    document = read_toml(path)
     try:
         settings = Settings.model_validate(document, context={"path": path.absolute()})
     except ValidationError as error:

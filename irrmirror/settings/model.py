@@ -18,6 +18,7 @@ from irrmirror.rpsl.keys import upper
 from irrmirror.settings import values
 from irrmirror.settings.rpki import PSEUDO_SOURCE, RpkiSettings, RtrListener, RtrSettings
 from irrmirror.settings.tables import DAY, Count, ListenerSettings, Seconds, Table
+from irrmirror.settings_toml import DEFAULT_STATE_DIR
 from irrmirror.wire.events import TransferMethod
 
 
@@ -25,7 +26,7 @@ class NodeSettings(Table):
     """`[node]`: this node's name, where it keeps its state, its signing key and its logging."""
 
     name: values.RepositoryName
-    state_dir: values.FilePath = "state"  # type: ignore[assignment]
+    state_dir: values.FilePath = DEFAULT_STATE_DIR  # type: ignore[assignment]
     database_url: Annotated[SecretStr, Field(strict=False)] | None = None
     signing_key: values.Fingerprint | None = None
     gnupg_home: values.FilePath | None = None
