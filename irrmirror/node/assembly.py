@@ -75,11 +75,13 @@ class Node:
         self._dialers: list[Dialer] = []
         self._queues: dict[str, SubmissionQueue] = {}
         self._originator = Originator(replicator)
-        self._queries: QueryService | None = None
         self._warnings: list[str] = []
         self._thread_pools: dict[str, Threads] = {}
         self._roas = RoaService(reactor)
         self._rtr = RtrServer(reactor, self._roas, self._threads("rtr", 2), settings.node.state_dir)
+        self.queries = QueryService(reactor, self.service, self._roas, settings)
+        cleanup.callback(self.queries.stop)
+        self._whois: WhoisService | None = None  # until a listener needs the indexes
         cleanup.callback(self.parts.arrange, [])
 
     @property
@@ -177,8 +179,8 @@ class Node:
         """Yield a plan for each part that should be running."""
         settings = self.settings
         yield Plan("expiry", None, lambda part: part.run(self._watch_expiry()))
-        if queries := self._queries:
-            yield Plan("indexing", None, lambda part: part.run(queries.keep_indexing()))
+        if self._whois:  # otherwise the sources are indexed only when a command asks
+            yield Plan("indexing", None, lambda part: part.run(self.queries.keep_indexing()))
         if refresher := Refresher.of(settings):
             yield Plan("rpki", refresher, partial(self._watch_rpki, refresher))
         elif self._roas.has_looked:
@@ -218,21 +220,18 @@ class Node:
         ]
 
     def _listeners_for_queries(self) -> list[ListenerSpec]:
-        """Return the whois and HTTP listeners. The query service is made when first needed."""
+        """Return the whois and HTTP listeners."""
         reactor, settings, service = self.reactor, self.settings, self.service
-        if self._queries:
-            self._queries.configure(settings)
-        elif (
+        self.queries.configure(settings)
+        if not self._whois and (
             settings.whois.listen
             or settings.whois.views
             or settings.http.listen
             or any(listener.registry_sources for listener in settings.rtr.all.values())
         ):
-            self._queries = QueryService(reactor, service, self._roas, settings)
-            self._whois = WhoisService(reactor, self._queries)
+            self._whois = WhoisService(reactor, self.queries)
             self._cleanup.callback(self._whois.stop)
-            self._cleanup.callback(self._queries.stop)
-        else:
+        if not self._whois:
             return []
         specs = WhoisServer(reactor, settings, service, self._whois).listener_specs()
         if settings.http.listen:
@@ -240,7 +239,7 @@ class Node:
 
             threads = self._threads("http", 4)
             live = Live(
-                self._queries, self._whois, self._listeners, self._rtr.routers, self._rtr.answers
+                self.queries, self._whois, self._listeners, self._rtr.routers, self._rtr.answers
             )
             specs.append(http_listener(reactor, settings, service, live, threads))
         return specs
@@ -263,7 +262,7 @@ class Node:
             part.run(keep_validating(self.reactor, validator, self._threads("validation", 1)))
 
     def _feed_routers(self, content: Content, part: Part) -> None:
-        part.run(self._rtr.keep_current(content, self._queries))
+        part.run(self._rtr.keep_current(content, self.queries))
 
     def _dial(self, peer: PeerSettings, part: Part) -> None:
         dialer = Dialer(self.mesh, peer)

@@ -1,6 +1,7 @@
 """The reactor's side of queries: keeps the catalog in step, and runs slow work on threads."""
 
 import logging
+import threading
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -11,6 +12,8 @@ from irrmirror.net.threads import Reactor, Threads, sleep, wait_at_most
 from irrmirror.query.catalog import Catalog
 from irrmirror.query.errors import NeverLoadedError, NotReadyError
 from irrmirror.replication.service import ReplicationService
+from irrmirror.rpki.origin_validation import Roas
+from irrmirror.rpki.refreshing import Refresher
 from irrmirror.rpki.service import RoaService
 from irrmirror.settings import Settings
 
@@ -30,6 +33,7 @@ class QueryService:
         self._replication = service
         self._indexer = Threads(reactor, "indexer", 1)
         self._settler, self._is_settling = Threads(reactor, "settler", 1), False
+        self._refresh_lock = threading.Lock()
         self._present_threads = Threads(reactor, "query", 8)
         # Queries about the past can be slow, and must not hold up the others.
         self._past_threads = Threads(reactor, "past", 2)
@@ -71,15 +75,17 @@ class QueryService:
             heard = self._changes_heard
             while True:
                 try:
-                    await self._indexer.run(self.catalog.refresh)
+                    await self._indexer.run(self.refresh_catalog)
                     break
                 except TemporaryError:
                     await sleep(self._reactor, 0.5)
             self._changes_indexed = heard
             caught_up, self._caught_up = self._caught_up, Deferred()
             caught_up.callback(None)
-            if not self._is_settling and self.catalog.needs_settling():
-                Deferred.fromCoroutine(self._settle())
+
+    def _settle_if_needed(self) -> None:
+        if not self._is_settling and self.catalog.needs_settling():
+            Deferred.fromCoroutine(self._settle())
 
     async def _settle(self) -> None:
         """Sort the index anew in the background, and then have a refresh take that up."""
@@ -90,6 +96,18 @@ class QueryService:
             self._is_settling = False
         if not self._has_changed.called:
             self._has_changed.callback(None)
+
+    def refresh_catalog(self) -> None:
+        """Index all that the database has now, whether or not we have heard of it. Blocks."""
+        with self._refresh_lock:
+            self.catalog.refresh()
+        self._reactor.callFromThread(self._settle_if_needed)
+
+    def current_roas(self, refresher: Refresher) -> Roas | None:
+        """Return the node's ROAs. Raise if a command would find newer ones. Blocks."""
+        if not self._roas.is_current(refresher):
+            raise NotReadyError("the node has yet to load the newest ROAs")
+        return self._roas.roas
 
     async def run(self, work: Callable[[], T], patience: float, in_the_past: bool = False) -> T:
         """Run `work` on a thread, once all that is committed so far is indexed.

@@ -32,6 +32,7 @@ class RoaService:
         self._reactor = reactor
         self._observers: list[Callable[[], None]] = []
         self._notices: list[str] = []
+        self._loaded_version: object = None
 
     def observe(self, on_change: Callable[[], None]) -> None:
         """Have `on_change` called whenever the payloads are replaced."""
@@ -43,18 +44,25 @@ class RoaService:
         for observer in self._observers:
             observer()
 
+    def is_current(self, refresher: Refresher) -> bool:
+        """Whether `roas` are the stored payloads, and no refresh of those is due. Blocks."""
+        if refresher.is_due(Status.read(refresher.folder), time.time()):
+            return False
+        return self._loaded_version == _stored_version(refresher) and bool(self.roas)
+
     async def keep_current(self, refresher: Refresher, thread: Threads) -> None:
         """Have the stored payloads refreshed when due, and load each new version. Never returns."""
-        loaded_version: object = None
+        self._loaded_version = None
         while True:
             # At the start, what is stored comes first, since a fetch may take minutes.
-            is_restoring = loaded_version is None and await thread.run(partial(_restore, refresher))
+            is_starting = self._loaded_version is None
+            is_restoring = is_starting and await thread.run(partial(_restore, refresher))
             went_well = is_restoring or await thread.run(partial(self._refresh, refresher))
             try:
                 stored_version = await thread.run(partial(_stored_version, refresher))
-                if stored_version != loaded_version:
+                if stored_version != self._loaded_version:
                     self.take(await thread.run(refresher.stored))
-                    loaded_version = stored_version
+                    self._loaded_version = stored_version
                     if self.roas:
                         logger.info("RPKI: %s VRPs", f"{self.roas.payloads.vrps:,}")
             except OSError as error:
