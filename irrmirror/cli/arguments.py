@@ -1,5 +1,6 @@
-"""The arguments that several commands take."""
+"""The arguments that several commands take, and the settings and database that they work on."""
 
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -8,9 +9,12 @@ import typer
 from irrmirror.errors import UsageError
 
 if TYPE_CHECKING:
+    from irrmirror.query.service import QueryService
     from irrmirror.rpsl.keys import ObjectId
     from irrmirror.settings import Settings
+    from irrmirror.store.database import Database
 
+NODE = "irrmirror.node"  # a key of `context.meta`; see `node_of`
 MAX_SEQUENCE = 2**64 - 1
 SourceName = Annotated[str, typer.Argument(metavar="SOURCE", help="A configured source.")]
 AnySource = Annotated[str | None, typer.Argument(metavar="[SOURCE]", help="By default, all.")]
@@ -44,11 +48,25 @@ Vouch = Annotated[bool, flag("--vouch", "When seeding a repository: take it as a
 File = Annotated[Path, typer.Argument(metavar="FILE")]
 
 
+def node_of(context: typer.Context) -> "QueryService | None":
+    """Return the node's query service if the command runs inside a node, and otherwise None."""
+    return context.meta.get(NODE)
+
+
 def settings_of(context: typer.Context) -> "Settings":
-    """Read the settings file that `--config` names."""
+    """Return the settings in the file that `--config` names."""
     from irrmirror.settings import load_settings
 
-    return load_settings(context.obj)
+    node = node_of(context)
+    return node.catalog.settings if node else load_settings(context.obj)
+
+
+def database_of(context: typer.Context, settings: "Settings") -> "AbstractContextManager[Database]":
+    """Open the database, unless the command runs inside a node, which has it open."""
+    from irrmirror.sources.opening import open_database
+
+    node = node_of(context)
+    return nullcontext(node.catalog.database) if node else open_database(settings)
 
 
 def sources_meant(settings: "Settings", source: str | None) -> list[str]:

@@ -7,6 +7,6 @@ The `catalog` keeps the index in step with the log. The `rpki_filter` hides RPKI
 in a query, and `errors` has the reasons for giving no answer.
 
 Work on the catalog may block, so the reactor goes through the `service`, which runs it on threads.
-A command opens a catalog of its own, by `standalone`.
+A command opens a catalog of its own, or uses the node's, by `standalone`.
 The answers themselves are made by `irrmirror.filters` and `irrmirror.lookup`.
 """

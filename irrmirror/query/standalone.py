@@ -1,8 +1,15 @@
-"""Queries without a running node, as the commands make them."""
+"""Queries as the commands make them.
+
+A command opens the database and builds the indexes that it needs. If it runs inside a node, it is
+given that `node`'s query service, and uses what the node has.
+"""
+
+from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import datetime
+from typing import TYPE_CHECKING
 
 from irrmirror.errors import IrrmirrorError, UsageError
 from irrmirror.query.catalog import Catalog
@@ -13,6 +20,9 @@ from irrmirror.rpki.refreshing import Refresher
 from irrmirror.settings import Settings
 from irrmirror.sources.opening import open_database
 
+if TYPE_CHECKING:  # it imports Twisted
+    from irrmirror.query.service import QueryService
+
 
 @contextmanager
 def open_catalog(
@@ -21,15 +31,23 @@ def open_catalog(
     min_integrity: str | None,
     at: str | None,
     say: Callable[[str], None],
+    node: QueryService | None,
     with_rpki: bool = True,
 ) -> Iterator[tuple[Catalog, Scope]]:
-    """Yield a catalog that indexes a source when it is needed, and the scope that was typed."""
+    """Yield a catalog with all that is committed so far, and the scope that was typed."""
     with as_usage_error():
         scope = Scope.chosen(settings, sources, min_integrity)
         pin = parse_pin(at or "now", scope)
+    refresher = Refresher.of(settings) if with_rpki and not pin else None
+    if node:
+        if refresher:
+            node.current_roas(refresher)  # raises unless the catalog is about to get them
+        node.refresh_catalog()
+        yield node.catalog, node.catalog.pinned(scope, pin)
+        return
     with open_database(settings) as database:
         catalog = Catalog(database, settings)
-        if with_rpki and not pin and (refresher := Refresher.of(settings)):
+        if refresher:
             catalog.roas = refresher.current(say)
         catalog.refresh(indexing=False)
         yield catalog, catalog.pinned(scope, pin)
@@ -48,11 +66,11 @@ def start_of_period(catalog: Catalog, since: str, end: Scope) -> tuple[Scope, bo
     return start, is_cut_short
 
 
-def current_roas(settings: Settings, say: Callable[[str], None]) -> Roas:
+def current_roas(settings: Settings, say: Callable[[str], None], node: QueryService | None) -> Roas:
     """Return the ROAs, refreshed if that is due, or raise and say why there are none."""
     if (refresher := Refresher.of(settings)) is None:
         raise UsageError(f"{settings.path} has no [rpki], to say where payloads come from")
-    roas = refresher.current(say)
+    roas = node.current_roas(refresher) if node else refresher.current(say)
     if not (roas and roas.payloads.vrps):
         notices = refresher.report().notices
         raise IrrmirrorError("\n".join(["there is no current RPKI data", *notices]))

@@ -15,6 +15,7 @@ from irrmirror.cli.arguments import (
     SetName,
     Sources,
     family_of,
+    node_of,
     option,
     settings_of,
 )
@@ -47,8 +48,10 @@ def diff(
     from irrmirror.filters.expand import ROUTE_CLASSES
     from irrmirror.query.standalone import open_catalog, start_of_period
 
-    settings, classes = settings_of(context), ROUTE_CLASSES[family_of(ipv4, ipv6)]
-    with open_catalog(settings, sources, min_integrity, at, say, with_rpki=False) as (catalog, end):
+    settings, node = settings_of(context), node_of(context)
+    classes = ROUTE_CLASSES[family_of(ipv4, ipv6)]
+    opened = open_catalog(settings, sources, min_integrity, at, say, node, with_rpki=False)
+    with opened as (catalog, end):
         start, is_cut_short = start_of_period(catalog, since, end)
         report = diff_filter(catalog, start, end, name, classes)
     report.from_start_of_history = is_cut_short

@@ -15,6 +15,7 @@ from irrmirror.cli.arguments import (
     Sources,
     family_of,
     flag,
+    node_of,
     settings_of,
 )
 from irrmirror.cli.output import print_report, say
@@ -42,7 +43,8 @@ def expand(
     from irrmirror.query.standalone import open_catalog
 
     classes = ROUTE_CLASSES[family_of(ipv4, ipv6)]
-    with open_catalog(settings_of(context), sources, min_integrity, at, say) as (catalog, scope):
+    settings, node = settings_of(context), node_of(context)
+    with open_catalog(settings, sources, min_integrity, at, say, node) as (catalog, scope):
         expansion = expand_set(Expander.of(catalog, scope), name, classes)
     if as_json:
         print_report(expansion)

@@ -1,10 +1,10 @@
-"""`irrmirror query`: answers one whois query, without a running node."""
+"""`irrmirror query`: answers one whois query, with or without a whois port."""
 
 from typing import Annotated
 
 import typer
 
-from irrmirror.cli.arguments import At, MinIntegrity, Sources, settings_of
+from irrmirror.cli.arguments import At, MinIntegrity, Sources, node_of, settings_of
 from irrmirror.cli.output import print_text, say
 from irrmirror.errors import IrrmirrorError
 
@@ -23,7 +23,8 @@ def query(
     from irrmirror.dialect.session import Session
     from irrmirror.query.standalone import open_catalog
 
-    with open_catalog(settings_of(context), sources, min_integrity, at, say) as (catalog, scope):
+    settings, node = settings_of(context), node_of(context)
+    with open_catalog(settings, sources, min_integrity, at, say, node) as (catalog, scope):
         reply = Session(catalog, scope).answer(" ".join(words).strip())
     if reply.status in ("error", "missing"):
         raise IrrmirrorError(reply.body.decode() or "no entries found")

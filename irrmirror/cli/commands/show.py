@@ -8,6 +8,7 @@ from irrmirror.cli.arguments import (
     ClassName,
     Key,
     SourceName,
+    database_of,
     object_id_of,
     sequence_option,
     settings_of,
@@ -28,10 +29,9 @@ def show(
     """Print an object, now or as it was. Exits 1 if it is absent."""
     from irrmirror.lookup.history import version_at
     from irrmirror.rpsl.auth import masked
-    from irrmirror.sources.opening import open_database
 
     settings = settings_of(context)
     name, object_id = settings.source_name(source), object_id_of(class_name, key)
-    with open_database(settings) as database, database.reading() as connection:
+    with database_of(context, settings) as database, database.reading() as connection:
         version = version_at(connection, name, settings.sources[name], object_id, at)
     print_text(masked(version.obj.text))

@@ -9,6 +9,7 @@ import typer
 
 from irrmirror.cli.arguments import (
     AsJson,
+    database_of,
     settings_of,
 )
 from irrmirror.cli.output import (
@@ -35,13 +36,12 @@ _PROBLEMS_SHOWN = 3  # for each RPKI repository
 @app.command()
 def status(context: typer.Context, as_json: AsJson = False) -> None:
     """Show where each source stands."""
-    from irrmirror.sources.opening import open_database
     from irrmirror.sources.source import load_sources
     from irrmirror.status.node import node_status
 
     settings = settings_of(context)
     load_sources(settings)  # a key that cannot be read should show here, not at the next start
-    with open_database(settings) as database, database.reading() as connection:
+    with database_of(context, settings) as database, database.reading() as connection:
         report = node_status(connection, settings)
     if as_json:
         print_report(report)

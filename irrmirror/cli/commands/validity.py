@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from irrmirror.cli.arguments import AsJson, settings_of
+from irrmirror.cli.arguments import AsJson, node_of, settings_of
 from irrmirror.cli.output import print_report, say
 from irrmirror.cli.summaries import print_roas
 
@@ -25,7 +25,7 @@ def validity(
     settings = settings_of(context)
     with as_usage_error():
         span, asn = parse_addresses(prefix), parse_origin(origin, bare=True)
-    report = current_roas(settings, say).validity(span, asn)
+    report = current_roas(settings, say, node_of(context)).validity(span, asn)
     if as_json:
         print_report(report)
     else:

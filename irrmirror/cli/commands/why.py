@@ -12,6 +12,7 @@ from irrmirror.cli.arguments import (
     MinIntegrity,
     SetName,
     Sources,
+    node_of,
     settings_of,
 )
 from irrmirror.cli.output import (
@@ -43,10 +44,10 @@ def why(
     from irrmirror.query.standalone import as_usage_error, open_catalog
     from irrmirror.query.terms import parse_addresses
 
-    settings = settings_of(context)
+    settings, node = settings_of(context), node_of(context)
     with as_usage_error():
         span = parse_addresses(prefix)
-    with open_catalog(settings, sources, min_integrity, at, say) as (catalog, scope):
+    with open_catalog(settings, sources, min_integrity, at, say, node) as (catalog, scope):
         report = find_ways(Expander.of(catalog, scope), name, span)
     if as_json:
         print_report(report)
