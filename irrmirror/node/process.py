@@ -18,6 +18,7 @@ from twisted.python.failure import Failure
 from irrmirror.errors import IrrmirrorError, UsageError
 from irrmirror.net.threads import Reactor
 from irrmirror.node.assembly import Node
+from irrmirror.node.command_server import CommandServer, RunCommand
 from irrmirror.node.memory import keep_memory_low
 from irrmirror.node.parts import Task
 from irrmirror.replication.opening import open_replicator
@@ -31,15 +32,21 @@ logger = logging.getLogger(__name__)
 _SECONDS_PER_TURN = 0.0005
 
 
-def serve(settings: Settings, on_reload: Callable[[Settings], None]) -> None:
-    """Run a node until a signal stops it. After each reload, call `on_reload`."""
+def serve(
+    settings: Settings, on_reload: Callable[[Settings], None], run_command: RunCommand
+) -> None:
+    """Run a node until a signal stops it. After each reload, call `on_reload`.
+
+    `run_command` is called on a thread for each command that asks the node.
+    """
     _raise_open_file_limit()
     keep_memory_low()
     sys.setswitchinterval(_SECONDS_PER_TURN)
     # A SIGHUP that arrives during the start is noted, and acted on afterwards.
     early_hang_ups: list[object] = []
     signal.signal(signal.SIGHUP, lambda *_: early_hang_ups.append(None))
-    with ServeLock(settings.node.state_dir) as lock, _open_node(settings) as node:
+    state_dir = settings.node.state_dir
+    with ServeLock(state_dir) as lock, _open_node(settings) as node, ExitStack() as cleanup:
 
         async def reload() -> None:
             if await node.reload():
@@ -50,6 +57,7 @@ def serve(settings: Settings, on_reload: Callable[[Settings], None]) -> None:
 
         async def main() -> None:
             await node.start()
+            CommandServer(node.reactor, node.queries, run_command).listen(state_dir, cleanup)
             lock.has_started()
             signal.signal(signal.SIGHUP, on_hang_up)
             _tell_systemd("READY=1")

@@ -32,7 +32,7 @@ class NodeSettings(Table):
     gnupg_home: values.FilePath | None = None
     root: values.RepositoryName | None = None
     log_format: Literal["plain", "json"] = "plain"
-    log_level: Literal["info", "warning", "error"] = "info"
+    log_level: Literal["debug", "info", "warning", "error"] = "info"
 
 
 class PeerSettings(Table):

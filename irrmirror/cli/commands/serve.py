@@ -23,11 +23,14 @@ app = typer.Typer()
 @app.command()
 def serve(context: typer.Context) -> None:
     """Run the node until it is stopped. SIGHUP reloads its settings."""
+    from irrmirror.cli.in_node import run_command
+    from irrmirror.cli.recording import streams_by_thread
     from irrmirror.node import process
 
     settings = settings_of(context)
     _log_as_configured(settings)
-    process.serve(settings, on_reload=_log_as_configured)
+    with streams_by_thread():
+        process.serve(settings, _log_as_configured, run_command)
 
 
 def _log_as_configured(settings: Settings) -> None:
