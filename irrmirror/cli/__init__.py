@@ -2,6 +2,9 @@
 
 `commands` has one module for each command, and `app` lists them for `help`. They share `arguments`,
 `output`, a `progress_bar`, and a few `summaries`.
+
+A few commands are first offered to the running node, by `node_client`. There `in_node` runs the
+same module, and `recording` collects what it prints.
 """
 
 import atexit
@@ -9,9 +12,12 @@ import gc
 import os
 import signal
 import sys
+from pathlib import Path
 from types import FrameType
 
+from irrmirror.cli.node_client import ask_node, print_answer
 from irrmirror.errors import IrrmirrorError, UsageError
+from irrmirror.settings_toml import DEFAULT_FILE, FILE_VARIABLE
 
 
 def main() -> None:
@@ -25,9 +31,7 @@ def main() -> None:
     if signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:
         signal.signal(signal.SIGHUP, _hang_up)
     try:
-        from irrmirror.cli.app import app
-
-        app(_with_config_first(sys.argv[1:]), prog_name="irrmirror")
+        _run(_with_config_first(sys.argv[1:]))
     except IrrmirrorError as error:
         for line in str(error).splitlines():
             print(f"irrmirror: {line}", file=sys.stderr)
@@ -37,6 +41,26 @@ def main() -> None:
         sys.exit(f"irrmirror: {where}{error.strerror or error}")
     except KeyboardInterrupt:
         sys.exit(128 + signal.SIGINT)
+
+
+def _run(arguments: list[str]) -> None:
+    """Have the running node run the command, or else run it here. Either way, exit."""
+    if answer := ask_node(*_split_config(arguments)):
+        print_answer(answer)
+        sys.exit(0)
+    from irrmirror.cli.app import app  # slow to import
+
+    app(arguments, prog_name="irrmirror")
+
+
+def _split_config(arguments: list[str]) -> tuple[Path, list[str]]:
+    """Return the settings file, and the arguments that follow `--config`."""
+    match arguments:
+        case ["-c" | "--config", path, *rest]:
+            return Path(path), rest
+        case [first, *rest] if first.startswith("--config="):
+            return Path(first.partition("=")[2]), rest
+    return Path(os.environ.get(FILE_VARIABLE) or DEFAULT_FILE), arguments
 
 
 def _with_config_first(arguments: list[str]) -> list[str]:
