@@ -26,6 +26,8 @@ def main() -> None:
     atexit.register(gc.freeze)  # or the end is spent collecting what is about to vanish
     # numpy would start a thread on each core for linear algebra, of which we do none.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Huge pages made the first large answer after a pause take twice as long.
+    os.environ.setdefault("NUMPY_MADVISE_HUGEPAGE", "0")
     # Ending by an exception lets the embedded database be stopped in good order.
     signal.signal(signal.SIGTERM, _exit)
     if signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:

@@ -8,12 +8,15 @@ end up several times as large as its data. With other C libraries nothing is don
 import ctypes
 import threading
 import time
+from collections import deque
+
+import psutil
 
 # Options of mallopt(3)
 _TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8
 # Fresh memory takes about a millisecond for each megabyte, so some is kept for the next answer.
 _SPARE_BYTES = 64 << 20
-_SECONDS_BETWEEN_TRIMS = 5
+_SECONDS_BETWEEN_LOOKS = 5
 
 
 def keep_memory_low() -> None:
@@ -31,6 +34,12 @@ def keep_memory_low() -> None:
 
 
 def _keep_trimming(libc: ctypes.CDLL) -> None:
+    """Trim the heap whenever the process has grown by more than `_SPARE_BYTES`."""
+    process = psutil.Process()
+    # After the last few trims. One may have come in the middle of work, and so have freed little.
+    sizes = deque([0], maxlen=12)
     while True:
-        time.sleep(_SECONDS_BETWEEN_TRIMS)
-        libc.malloc_trim(ctypes.c_size_t(_SPARE_BYTES))
+        time.sleep(_SECONDS_BETWEEN_LOOKS)
+        if process.memory_info().rss > min(sizes) + _SPARE_BYTES:
+            libc.malloc_trim(0)
+            sizes.append(process.memory_info().rss)

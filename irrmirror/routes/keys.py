@@ -5,7 +5,7 @@ address, and each comes just before the prefixes inside it. An IPv4 key is the b
 An IPv6 block is too long for that, so its key is the bytes themselves.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 
 BITS = {"route": 32, "route6": 128}  # in an address, for each class of route
+PART_SIZE = 1 << 16
 
 
 def keys_of(blocks: Array) -> Array:
@@ -69,3 +70,12 @@ def mask_of_ranges(starts: Array, ends: Array, size: int) -> Array:
     is_inside = np.zeros(len(edges) - 1, bool)
     is_inside[1::2] = True
     return np.repeat(is_inside, np.diff(edges))
+
+
+def in_parts(size: int) -> Iterator[slice]:
+    """Yield slices that cover an array of this size.
+
+    Working on one at a time keeps the interim arrays small. They then fit into the processor's
+    cache, and reuse memory, which is slow to get from the system.
+    """
+    return (slice(start, start + PART_SIZE) for start in range(0, size, PART_SIZE))

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from irrmirror.routes.keys import Array, mask_of_ranges
+from irrmirror.routes.keys import Array, in_parts, mask_of_ranges
 from irrmirror.routes.rendering import render
 
 _FEW = 64  # prefixes, for which it does not pay to look for neighbours
@@ -42,13 +42,8 @@ class Prefixes:
         """Return the prefixes at these places, which have to be sorted and distinct."""
         if len(places) <= _FEW:
             return Prefixes(self.keys[places], self.text_at(places))
-        gaps = np.flatnonzero(np.diff(places) != 1)  # neighbours are cut out in one piece
-        starts = self.offsets[places[np.append(0, gaps + 1)]]
-        ends = self.offsets[places[np.append(gaps, -1)] + 1]
-        if len(starts) * _BYTES_PER_PIECE < len(self.text):
-            return Prefixes(self.keys[places], self._cut(starts, ends))
-        is_wanted = mask_of_ranges(starts, ends, len(self.text))
-        return Prefixes(self.keys[places], np.frombuffer(self.text, np.uint8)[is_wanted].tobytes())
+        pieces = [self._text_of_sorted(places[part]) for part in in_parts(len(places))]
+        return Prefixes(self.keys[places], b"".join(pieces))
 
     def find(self, keys: Array) -> tuple[Array, Array]:
         """Return the place where each key is or would be, and a mask of those that are there."""
@@ -76,6 +71,15 @@ class Prefixes:
         return Prefixes(
             np.insert(self.keys, places, added.keys), b"".join([*pieces, text[copied:]])
         )
+
+    def _text_of_sorted(self, places: Array) -> bytes | memoryview:
+        gaps = np.flatnonzero(np.diff(places) != 1)  # neighbours are cut out in one piece
+        starts = self.offsets[places[np.append(0, gaps + 1)]]
+        ends = self.offsets[places[np.append(gaps, -1)] + 1]
+        around = np.frombuffer(self.text, np.uint8)[starts[0] : ends[-1]]
+        if len(starts) * _BYTES_PER_PIECE < len(around):
+            return self._cut(starts, ends)
+        return around[mask_of_ranges(starts - starts[0], ends - starts[0], len(around))].data
 
     def _cut(self, starts: Array, ends: Array) -> bytes:
         text, pieces = self.text, zip(starts.tolist(), ends.tolist(), strict=True)

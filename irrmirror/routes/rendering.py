@@ -8,20 +8,18 @@ from functools import cache
 
 import numpy as np
 
-from irrmirror.routes.keys import Array, blocks_of
-
-_AT_A_TIME = 50_000  # prefixes; other threads get a turn in between
+from irrmirror.routes.keys import Array, blocks_of, in_parts
 
 
 def render(keys: Array) -> bytes:
     """Return the prefixes as text, with a space after each."""
     pieces = []
-    for start in range(0, len(keys), _AT_A_TIME):
-        blocks = blocks_of(keys[start : start + _AT_A_TIME])
+    for part in in_parts(len(keys)):
+        blocks = blocks_of(keys[part])
         addresses, lengths = blocks[:, :-1], blocks[:, -1:]
-        parts = _ipv4_parts(addresses) if addresses.shape[1] == 4 else _ipv6_parts(addresses)
-        parts.append(_texts("/{} ", 129).take(lengths))
-        padded = np.hstack([part.view(np.uint8) for part in parts])
+        columns = _ipv4_texts(addresses) if addresses.shape[1] == 4 else _ipv6_texts(addresses)
+        columns.append(_texts("/{} ", 129).take(lengths))
+        padded = np.hstack([texts.view(np.uint8) for texts in columns])
         pieces.append(padded.tobytes().translate(None, b"\0"))
     return b"".join(pieces)
 
@@ -32,11 +30,11 @@ def _texts(pattern: str, count: int) -> Array:
     return np.array([pattern.format(number).encode() for number in range(count)])
 
 
-def _ipv4_parts(addresses: Array) -> list[Array]:
+def _ipv4_texts(addresses: Array) -> list[Array]:
     return [_texts("{}.", 256).take(addresses[:, :3]), _texts("{}", 256).take(addresses[:, 3:])]
 
 
-def _ipv6_parts(addresses: Array) -> list[Array]:
+def _ipv6_texts(addresses: Array) -> list[Array]:
     """Write eight groups, with `::` for the longest run of zeros (RFC 5952 §4.2)."""
     groups = np.ascontiguousarray(addresses).view(">u2")
     start, end = _longest_run_of_zeros(groups)

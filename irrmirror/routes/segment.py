@@ -6,7 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from irrmirror.routes.keys import Array, distinct, in_ranges, is_first_of_its_value, mask_of_ranges
+from irrmirror.routes.keys import (
+    Array,
+    distinct,
+    in_parts,
+    in_ranges,
+    is_first_of_its_value,
+    mask_of_ranges,
+)
 from irrmirror.routes.prefixes import Prefixes
 from irrmirror.routes.selection import INTEGRITIES, State
 
@@ -127,11 +134,10 @@ class Segment:
             numbers = in_ranges(starts, ends)
             return distinct(self.pairs[numbers[self.is_admitted(numbers, admitted)]] & _PLACE_MASK)
         is_wanted = mask_of_ranges(starts, ends, len(self))
-        is_wanted &= self.is_admitted(slice(None), admitted)
-        places = self.pairs[is_wanted]
-        places &= _PLACE_MASK
         is_chosen = np.zeros(len(self.prefixes), bool)
-        is_chosen[places] = True
+        for rows in in_parts(len(self)):
+            pairs = self.pairs[rows][is_wanted[rows] & self.is_admitted(rows, admitted)]
+            is_chosen[pairs & _PLACE_MASK] = True
         return np.flatnonzero(is_chosen)
 
     def with_prefixes(self, keys: Array) -> Array:

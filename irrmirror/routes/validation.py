@@ -2,19 +2,16 @@
 
 import numpy as np
 
-from irrmirror.routes.keys import Array, blocks_of
+from irrmirror.routes.keys import Array, blocks_of, in_parts
 from irrmirror.routes.selection import State
 from irrmirror.rpki.origin_validation import Family
-
-_AT_A_TIME = 100_000  # routes, which bounds the memory that it takes
 
 
 def validate(roas: Family, keys: Array, origins: Array) -> Array:
     """Return the `State` of each route. It is quickest if the keys are sorted."""
     states = np.full(len(keys), State.NOT_FOUND, np.uint8)
     if len(roas.records):
-        for start in range(0, len(keys), _AT_A_TIME):
-            part = slice(start, start + _AT_A_TIME)
+        for part in in_parts(len(keys)):
             _judge(roas, blocks_of(keys[part]), origins[part], states[part])
     return states
 

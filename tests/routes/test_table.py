@@ -72,6 +72,7 @@ def test_the_table_follows_random_changes(bits, most_unsettled, monkeypatch):
     monkeypatch.setattr("irrmirror.routes.table.MOST_ROA_CHANGES", 3)
     monkeypatch.setattr("irrmirror.routes.prefixes._FEW", 8)
     monkeypatch.setattr("irrmirror.routes.prefixes._BYTES_PER_PIECE", 100)
+    monkeypatch.setattr("irrmirror.routes.keys.PART_SIZE", 16)
     chance = random.Random(f"{bits} {most_unsettled}")
     networks = [random_network(chance, bits) for _ in range(150)]
     table, routes, vrps, earlier = RouteTable(), {}, set(), []
