@@ -12,7 +12,7 @@ from irrmirror.origination.originator import Originator, Turn
 from irrmirror.origination.passwords import NeedsHashingError
 from irrmirror.origination.readiness import Readiness
 from irrmirror.origination.submission import Held, Rejected, Result, Submission, redacted
-from irrmirror.replication.replicator import BATCH_BYTES
+from irrmirror.replication.batches import BATCH_BYTES
 from irrmirror.replication.service import ReplicationService
 
 logger = logging.getLogger(__name__)

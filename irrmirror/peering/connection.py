@@ -9,7 +9,7 @@ from twisted.internet.defer import Deferred
 from irrmirror.net.connections import Budget, GuardedConnection
 from irrmirror.peering.flooding import Feed
 from irrmirror.replication.admission import Dropped, Genuine
-from irrmirror.replication.replicator import Receipt
+from irrmirror.replication.batches import Receipt
 from irrmirror.replication.service import Message, ReplicationService
 from irrmirror.wire.events import (
     CommitRequest,

@@ -8,15 +8,15 @@ import logging
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime
 from typing import NamedTuple, TypeGuard
 
 from irrmirror.errors import IrrmirrorError, TemporaryError, UsageError, printable
 from irrmirror.key_tracking.enrolment import enrol
 from irrmirror.key_tracking.tracker import KeyTracker
-from irrmirror.replication.admission import Admission, Dropped, Genuine, admit
+from irrmirror.replication.admission import Admission, Dropped, admit
+from irrmirror.replication.batches import BATCH_BYTES, BATCH_COUNT, Receipt, unpack_batch
 from irrmirror.replication.writer import Writer
-from irrmirror.rpsl.errors import RpslError
 from irrmirror.rpsl.integrity import Integrity
 from irrmirror.sources.by_source import BySource
 from irrmirror.sources.progress import Progress, survey
@@ -25,21 +25,11 @@ from irrmirror.store import Connection, held, presence, sources, unvouched
 from irrmirror.store.database import Database
 from irrmirror.store.held import Signed
 from irrmirror.trust.signing import Signer, SigningError
-from irrmirror.wire import transfer
-from irrmirror.wire.envelope import Envelope, claimed_source, open_envelope
+from irrmirror.wire.envelope import Envelope
 from irrmirror.wire.events import Heartbeat, Transmission
-from irrmirror.wire.values import FramingError
 from irrmirror.wire.writers import repository_signature
 
 logger = logging.getLogger(__name__)
-
-BATCH_COUNT = 500
-BATCH_BYTES = 8 << 20
-HEARTBEAT_CLOCK_SKEW = timedelta(seconds=30)
-
-# What became of one message. A Heartbeat means that it is new and is to be passed on.
-# A FramingError means that the connection is to be closed. None calls for no action.
-Receipt = Genuine | Dropped | Heartbeat | FramingError | None
 
 
 class _Round(NamedTuple):
@@ -134,7 +124,9 @@ class Replicator:
 
         None stands for a message that is to be skipped.
         """
-        receipts, envelopes_by_source = self._unpack_batch(messages)
+        receipts, envelopes_by_source = unpack_batch(
+            self.database, self.sources, self.ids, messages
+        )
         for name, envelopes in envelopes_by_source.items():
             for place, receipt in self._commit_each_source(name, envelopes).items():
                 receipts[place] = receipt
@@ -189,64 +181,6 @@ class Replicator:
         """Record that no peer has this transaction, so the source needs a newer snapshot."""
         with self.database.writing() as connection:
             sources.change(connection, self.ids[name], unobtainable=sequence)
-
-    def _unpack_batch(
-        self, messages: Sequence[Transmission | Heartbeat | None]
-    ) -> tuple[list[Receipt], Mapping[str, Mapping[int, Envelope]]]:
-        """Record heartbeats and open transactions, until the batch is full or bad gzip ends it.
-
-        Returns a receipt for each message that was taken, and each source's envelopes by their
-        place in the batch. The receipt in an envelope's place is None for now.
-        """
-        receipts: list[Receipt] = []
-        envelopes_by_source: defaultdict[str, dict[int, Envelope]] = defaultdict(dict)
-        size = 0
-        for place, message in enumerate(messages[:BATCH_COUNT]):
-            if not isinstance(message, Transmission):
-                is_new_heartbeat = message is not None and self._record_heartbeat(message)
-                receipts.append(message if is_new_heartbeat else None)
-                continue
-            try:
-                text = transfer.decode(message)
-            except FramingError as error:
-                receipts.append(error)
-                break
-            opened = self._open_envelope(text)
-            if isinstance(opened, Envelope):
-                envelopes_by_source[opened.label.source][place] = opened
-                receipts.append(None)
-            else:
-                receipts.append(opened)
-            size += len(text)
-            if size >= BATCH_BYTES:
-                break
-        return receipts, envelopes_by_source
-
-    def _record_heartbeat(self, heartbeat: Heartbeat) -> bool:
-        """Store a heartbeat if it is newer than the last one (§7.3.2). Returns whether it was.
-
-        Anyone can forge a heartbeat. One from the future is ignored, because the real ones would
-        all look older than it.
-        """
-        limit = datetime.now(UTC) + HEARTBEAT_CLOCK_SKEW
-        source = self.sources.get(heartbeat.source)
-        if not (source and source.is_replicated) or heartbeat.timestamp > limit:
-            return False
-        with self.database.writing() as connection:
-            return sources.record_heartbeat(connection, heartbeat)
-
-    def _open_envelope(self, text: bytes) -> Envelope | Dropped:
-        try:
-            envelope = open_envelope(text)
-        except RpslError as error:
-            name = claimed_source(text)
-            if name in self.sources:
-                with self.database.writing() as connection:
-                    sources.count_arrivals(connection, self.ids[name], dropped=1, signed=0)
-            return Dropped(f"an unreadable transaction: {error}")
-        if envelope.label.source not in self.sources:
-            return Dropped(f"{envelope.label}: that is not a configured source", suspect=False)
-        return envelope
 
     def _commit_each_source(
         self, name: str, envelopes: Mapping[int, Envelope]

@@ -17,7 +17,8 @@ from twisted.internet.task import LoopingCall
 
 from irrmirror.errors import IrrmirrorError, TemporaryError
 from irrmirror.net.threads import Reactor, Threads, sleep, wait_at_most
-from irrmirror.replication.replicator import BATCH_COUNT, Receipt, Replicator
+from irrmirror.replication.batches import BATCH_COUNT, Receipt
+from irrmirror.replication.replicator import Replicator
 from irrmirror.sources.by_source import BySource
 from irrmirror.sources.progress import Progress
 from irrmirror.store import log

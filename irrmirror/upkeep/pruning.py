@@ -12,8 +12,8 @@ from typing import Any
 from irrmirror.authorization.overrides import HANDLE_KEYS
 from irrmirror.durable import private_folder, replacing
 from irrmirror.errors import IrrmirrorError
+from irrmirror.replication.batches import BATCH_BYTES, BATCH_COUNT
 from irrmirror.replication.dependencies import CLOCK_TOLERANCE
-from irrmirror.replication.replicator import BATCH_BYTES, BATCH_COUNT
 from irrmirror.rpsl.errors import RpslError
 from irrmirror.rpsl.times import format_iso
 from irrmirror.sources.expiry import expire_of
