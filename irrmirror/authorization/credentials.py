@@ -7,7 +7,8 @@ from irrmirror.authorization.findings import Refused
 from irrmirror.rpsl.versions import Name
 from irrmirror.trust.certificates import Certificate
 from irrmirror.trust.packets import OpenPgpError
-from irrmirror.trust.verification import Signature, Unverified, Verified, Verifier, read_signatures
+from irrmirror.trust.signatures import Signature
+from irrmirror.trust.verification import Unverified, Verified, Verifier
 from irrmirror.wire.body import Body
 
 
@@ -25,6 +26,7 @@ class Credentials:
         self._results: dict[bytes, Verified | Unverified] = {}
         self._signatures: list[Signature] = []
         self.unreadable: str | None = None
+        read_signatures = self.verifier.precomputed.read_signatures
         for armor in self.body.pgp_signatures:
             try:
                 self._signatures += read_signatures(armor, len(self.body.signed_text))

@@ -26,7 +26,6 @@ from irrmirror.rpsl.errors import RpslError
 from irrmirror.rpsl.keys import ObjectId, parse_key
 from irrmirror.rpsl.records import reference
 from irrmirror.rpsl.versions import Name, Version
-from irrmirror.trust.certificates import read_certificate
 from irrmirror.trust.packets import OpenPgpError, key_ids
 from irrmirror.trust.verification import Verified
 
@@ -227,7 +226,7 @@ class Maintainers:
         if not isinstance(key_cert, Version):
             return key_cert
         try:
-            certificate = read_certificate(key_cert.certif)
+            certificate = self._credentials.verifier.precomputed.read_certificate(key_cert.certif)
         except OpenPgpError as error:
             return Refused(f"{name.key} is unusable, as {error}")
         # A new key-cert has to be named after its key (RFC 2726 §2.1). Otherwise any key could

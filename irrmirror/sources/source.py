@@ -14,6 +14,7 @@ from irrmirror.trust.anchors import Anchor, Policy
 from irrmirror.trust.certificates import Certificate, read_key_file
 from irrmirror.trust.gpg import GnupgError
 from irrmirror.trust.packets import OpenPgpError
+from irrmirror.trust.precomputed import Precomputed
 from irrmirror.trust.verification import Verified, Verifier
 from irrmirror.wire.body import Body
 from irrmirror.wire.envelope import Envelope, RepositorySignature
@@ -36,6 +37,8 @@ class Source:
     remembered_anchors: dict[int, dict[str, Anchor]] = field(default_factory=dict, compare=False)
     # A cache of the objects that the last writer has read, by the state that it has committed.
     remembered_objects: dict[object, Memory] = field(default_factory=dict, compare=False)
+    # Signatures and keys that a worker process has parsed and verified ahead.
+    precomputed: Precomputed = field(default_factory=Precomputed, compare=False)
 
     @property
     def is_replicated(self) -> bool:
@@ -59,7 +62,7 @@ class Source:
 
     def verifier(self, at: datetime) -> Verifier:
         """Return a verifier that judges signatures and keys as of the time `at`."""
-        return Verifier(at, self.settings.allow_weak_keys)
+        return Verifier(at, self.settings.allow_weak_keys, self.precomputed)
 
     def credentials(self, body: Body, at: datetime) -> Credentials:
         """Return the signatures and password claims in a transaction, to be judged as of `at`."""

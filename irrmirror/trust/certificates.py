@@ -4,9 +4,10 @@ Anyone who can write a key-cert can append packets to another's key. So a `Certi
 the signatures that its own primary key has really made.
 """
 
+import hashlib
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import takewhile
 from pathlib import Path
 
@@ -61,14 +62,27 @@ class Key:
     rare_curve: bool
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Certificate:
     """An OpenPGP public key with its subkeys, its user IDs and its verified self-signatures."""
 
     keys: tuple[Key, ...]  # the primary key first
     user_ids: tuple[str, ...]
     binary: bytes = field(repr=False)
-    parsed: pysequoia.Cert = field(repr=False, compare=False)
+
+    def __reduce__(self) -> tuple[type["Certificate"], tuple[object, ...]]:
+        """Pickle it without `parsed`, which cannot pass between processes."""
+        return Certificate, (self.keys, self.user_ids, self.binary)
+
+    @cached_property
+    def parsed(self) -> pysequoia.Cert:
+        """Sequoia's form of it."""
+        return pysequoia.Cert.from_bytes(self.binary)
+
+    @cached_property
+    def digest(self) -> bytes:
+        """A digest of the whole certificate. Unlike the fingerprint, it changes with any packet."""
+        return hashlib.sha256(self.binary).digest()
 
     @property
     def fingerprint(self) -> str:
@@ -186,8 +200,11 @@ def _certificate(cert: pysequoia.Cert) -> Certificate:
     if not keys or keys[0] is None:
         raise OpenPgpError("its key is of an unknown version or has no self-signature")
     binary = b"".join(map(bytes, genuine))
-    parsed = cert if binary == bytes(cert) else pysequoia.Cert.from_bytes(binary)
-    return Certificate(tuple(filter(None, keys)), tuple(user_ids), binary, parsed)
+    certificate = Certificate(tuple(filter(None, keys)), tuple(user_ids), binary)
+    # Fill in `parsed` now, so that it cannot fail later.
+    is_unchanged = binary == bytes(cert)
+    vars(certificate)["parsed"] = cert if is_unchanged else pysequoia.Cert.from_bytes(binary)
+    return certificate
 
 
 def _genuine_packets(cert: pysequoia.Cert) -> list[Packet]:

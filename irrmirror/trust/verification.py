@@ -2,26 +2,24 @@
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 from enum import Flag, auto
 from itertools import tee
 from pathlib import Path
 
-import pysequoia
-from pysequoia.packet import SignatureType
-
 from irrmirror.trust import gpg, sequoia
-from irrmirror.trust.certificates import WEAK_HASHES, Certificate, Key
-from irrmirror.trust.packets import OpenPgpError, signature_packets
-from irrmirror.wire.envelope import has_lone_cr, is_clear_signed, without_trailing_blanks
+from irrmirror.trust.certificates import Certificate, Key
+from irrmirror.trust.packets import OpenPgpError
+from irrmirror.trust.precomputed import Precomputed
+from irrmirror.trust.signatures import Signature
+from irrmirror.wire.envelope import has_lone_cr
 
 _UNHASHED_BY_GPG = re.compile(rb"\0\r?\n|\r\r\n")
 MOST_AHEAD_OF_CLOCK = timedelta(minutes=5)  # a transaction that is dated later has to wait
 # Sequoia refuses a signature that is dated half an hour ahead of the clock. One that is at most
 # this far ahead of its transaction is therefore never too early for it.
 _NEAR_FUTURE = timedelta(minutes=10)
-_NEW_ALGORITHMS, _NEW_HASHES = (27, 28), (12, 14)  # of RFC 9580, which GnuPG does not implement
 
 
 class Engine(Flag):
@@ -29,29 +27,6 @@ class Engine(Flag):
 
     SEQUOIA = auto()
     GPG = auto()
-
-
-@dataclass(frozen=True, slots=True)
-class Signature:
-    """A signature that has been parsed, but not yet verified."""
-
-    issuer: str  # a fingerprint, or a key ID in old signatures; only a claim until verified
-    created: datetime
-    expires: datetime | None
-    weak_hash: bool
-    text_mode: bool
-    clear_signed: bool
-    packet: bytes
-    parsed: pysequoia.Sig
-
-    @property
-    def issuer_key_id(self) -> str:
-        return self.issuer[:16] if len(self.issuer) == 64 else self.issuer[-16:]
-
-    @property
-    def is_known_to_gpg(self) -> bool:
-        version, _, algorithm, hash_id = self.packet[6:10]
-        return version <= 4 and algorithm not in _NEW_ALGORITHMS and hash_id not in _NEW_HASHES
 
 
 @dataclass(frozen=True, slots=True)
@@ -69,35 +44,13 @@ class Unverified:
     by_these_keys: bool = True  # False if no signature even names one of the keys
 
 
-def read_signatures(data: bytes, text_size: int = 0) -> list[Signature]:
-    """Parse the signatures in armored or binary data.
-
-    `text_size` is the size of the signed text, which limits how far a message is unpacked.
-    """
-    clear_signed = is_clear_signed(data)
-    with sequoia.refusals():
-        return [_signature(packet, clear_signed) for packet in signature_packets(data, text_size)]
-
-
-def _signature(packet: bytes, clear_signed: bool) -> Signature:
-    parsed = pysequoia.Sig.from_bytes(packet)
-    issuer, created = parsed.issuer_fingerprint or parsed.issuer_key_id, parsed.created
-    text_mode = parsed.signature_type == SignatureType.Text
-    if not (issuer and created and (text_mode or parsed.signature_type == SignatureType.Binary)):
-        raise OpenPgpError("it is no dated signature over a document")
-    expires = parsed.expiration if parsed.expiration != created else None
-    weak_hash = parsed.hash_algorithm in WEAK_HASHES
-    return Signature(
-        issuer.upper(), created, expires, weak_hash, text_mode, clear_signed, packet, parsed
-    )
-
-
 @dataclass(frozen=True, slots=True)
 class Verifier:
     """Judges keys as they were `at` some moment, which is a transaction's and never the present."""
 
     at: datetime
     allow_weak: bool = False
+    precomputed: Precomputed = field(default_factory=Precomputed, compare=False)
 
     @property
     def _is_provisional(self) -> bool:
@@ -113,7 +66,7 @@ class Verifier:
         """Parse and verify armored signatures. Unreadable ones give `Unverified`."""
         size = max(len(text) if isinstance(text, bytes) else 0 for text in texts)
         try:
-            return self.verify(read_signatures(armor, size), certificates, texts)
+            return self.verify(self.precomputed.read_signatures(armor, size), certificates, texts)
         except OpenPgpError as error:
             return Unverified(f"the signature cannot be read: {error}")
 
@@ -166,8 +119,9 @@ class Verifier:
         if signature.expires and not signature.is_known_to_gpg:
             return "a signature of its kind that expires cannot be checked at all times alike"
         engines = self._engines(signature, chain, is_weak=bool(weakness))
-        for text in _signed_forms(signature, texts):
-            if _verifies(signature, certificate, text, engines):
+        for text in texts:
+            form = signature.signed_form(text) if isinstance(text, bytes) else text
+            if self._verifies(signature, certificate, form, engines):
                 return None
         return f"the signature of key {key.fingerprint} does not match the text"
 
@@ -191,30 +145,28 @@ class Verifier:
         )
         return Engine.SEQUOIA | Engine.GPG if sequoia_may_refuse else Engine.SEQUOIA
 
-
-def _signed_forms(signature: Signature, texts: Iterable[bytes | Path]) -> Iterator[bytes | Path]:
-    for text in texts:
-        if signature.clear_signed and isinstance(text, bytes):  # RFC 9580 §7.2
-            yield without_trailing_blanks(text).removesuffix(b"\n")
-        else:
-            yield text
-
-
-def _verifies(
-    signature: Signature, certificate: Certificate, text: bytes | Path, engines: Engine
-) -> bool:
-    # In text mode Sequoia takes a lone CR for a line end, so it cannot tell one from an LF.
-    # gpg can, but it leaves CRs and NULs at the end of a line out of the hash.
-    if signature.text_mode and any(map(has_lone_cr, _pieces(text))):
-        is_gzip = next(_pieces(text)).startswith(b"\x1f\x8b")  # then its checksum would tell
-        if not is_gzip and any(map(_UNHASHED_BY_GPG.search, _pieces(text))):
+    def _verifies(
+        self, signature: Signature, certificate: Certificate, text: bytes | Path, engines: Engine
+    ) -> bool:
+        # In text mode Sequoia takes a lone CR for a line end, so it cannot tell one from an LF.
+        # gpg can, but it leaves CRs and NULs at the end of a line out of the hash.
+        if signature.text_mode and any(map(has_lone_cr, _pieces(text))):
+            is_gzip = next(_pieces(text)).startswith(b"\x1f\x8b")  # then its checksum would tell
+            if not is_gzip and any(map(_UNHASHED_BY_GPG.search, _pieces(text))):
+                return False
+        elif Engine.SEQUOIA in engines and self._sequoia_verifies(signature, certificate, text):
+            return True
+        elif Engine.GPG not in engines:
             return False
-    elif Engine.SEQUOIA in engines and sequoia.verifies(certificate.parsed, signature.parsed, text):
-        return True
-    elif Engine.GPG not in engines:
-        return False
-    signed_at = int(signature.created.timestamp())
-    return gpg.verifies(certificate.binary, signature.packet, text, signed_at)
+        signed_at = int(signature.created.timestamp())
+        return gpg.verifies(certificate.binary, signature.packet, text, signed_at)
+
+    def _sequoia_verifies(
+        self, signature: Signature, certificate: Certificate, text: bytes | Path
+    ) -> bool:
+        if isinstance(text, bytes) and self.precomputed.has_match(certificate, signature, text):
+            return True
+        return sequoia.verifies(certificate.parsed, signature.parsed, text)
 
 
 def _pieces(text: bytes | Path) -> Iterator[bytes]:

@@ -11,8 +11,9 @@ from hypothesis import strategies as st
 from irrmirror.trust import gpg, sequoia
 from irrmirror.trust.certificates import read_certificate, read_certificates, read_key_file
 from irrmirror.trust.packets import OpenPgpError, Packet, dearmored, packets
+from irrmirror.trust.signatures import read_signatures
 from irrmirror.trust.signing import Signer, SigningError
-from irrmirror.trust.verification import Verified, Verifier, read_signatures
+from irrmirror.trust.verification import Verified, Verifier
 from tests.support.keys import key
 
 TEXT = b"route: 192.0.2.0/24\ndescr: one \norigin: AS64500\n"
