@@ -9,7 +9,7 @@ from twisted.internet.defer import Deferred
 from irrmirror.net.connections import Budget, GuardedConnection
 from irrmirror.peering.flooding import Feed
 from irrmirror.replication.admission import Dropped, Genuine
-from irrmirror.replication.batches import Receipt
+from irrmirror.replication.batches import BATCH_COUNT, Receipt
 from irrmirror.replication.service import Message, ReplicationService
 from irrmirror.wire.events import (
     CommitRequest,
@@ -27,7 +27,8 @@ from irrmirror.wire.writers import write
 
 logger = logging.getLogger(__name__)
 
-FIRST_WINDOW, WIDEST_WINDOW = 16, 1000
+# Three batches: the writer has one, the worker has the next, and the third is being read.
+FIRST_WINDOW, WIDEST_WINDOW = 16, 3 * BATCH_COUNT
 MAX_QUEUED_BYTES = 4 << 20
 MAX_UNANSWERED_REQUESTS = 1000
 

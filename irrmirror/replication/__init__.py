@@ -8,5 +8,7 @@ The writer parses each one (`transaction`), gets a `verdict` on it from `recheck
 the log. The re-check learns of the source's own past from `history`, and of other repositories from
 `dependencies`. `alarms` tells the operator of suspicious things that a verdict has to let pass.
 
+During a backlog, `worker` has a `worker_process` parse and verify signatures ahead of the writer.
+
 `opening` builds a replicator from the settings.
 """

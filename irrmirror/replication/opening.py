@@ -1,7 +1,7 @@
 """From settings to a replicator: the sources' keys, the node's own, and the database."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 
 from irrmirror.errors import IrrmirrorError, UsageError
 from irrmirror.replication.replicator import Replicator
@@ -15,7 +15,7 @@ from irrmirror.sources.source import load_sources
 
 @contextmanager
 def open_replicator(settings: Settings) -> Iterator[Replicator]:
-    """Yield a configured replicator, and close its database afterwards."""
+    """Yield a configured replicator, and close its worker and its database afterwards."""
     try:
         signer = open_signer(settings)
     except UsageError:
@@ -27,7 +27,8 @@ def open_replicator(settings: Settings) -> Iterator[Replicator]:
     with open_database(settings) as database:
         replicator = Replicator(database, lambda: open_signer(load_settings(settings.path)))
         replicator.configure(sources, settings.node.name, signer)
-        yield replicator
+        with closing(replicator.worker):
+            yield replicator
 
 
 def reconfigure(replicator: Replicator, settings: Settings) -> None:

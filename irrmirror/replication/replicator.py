@@ -8,6 +8,7 @@ import logging
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from datetime import UTC, datetime
 from typing import NamedTuple, TypeGuard
 
@@ -16,6 +17,7 @@ from irrmirror.key_tracking.enrolment import enrol
 from irrmirror.key_tracking.tracker import KeyTracker
 from irrmirror.replication.admission import Admission, Dropped, admit
 from irrmirror.replication.batches import BATCH_BYTES, BATCH_COUNT, Receipt, unpack_batch
+from irrmirror.replication.worker import Worker
 from irrmirror.replication.writer import Writer
 from irrmirror.rpsl.integrity import Integrity
 from irrmirror.sources.by_source import BySource
@@ -55,6 +57,7 @@ class Replicator:
         self.sources: BySource[Source] = BySource({})
         self.name = ""
         self.signer: Signer | None = None
+        self.worker = Worker()
         self._open_signer = open_signer
         self._batch_size: defaultdict[str, int] = defaultdict(lambda: BATCH_COUNT)
 
@@ -63,6 +66,10 @@ class Replicator:
 
         Call it at the start, and again when the settings change. If it raises, nothing has changed.
         """
+        configured = {
+            source_name: replace(source, precomputed=self.worker.precomputed)
+            for source_name, source in configured.items()
+        }
         with self.database.writing() as connection:
             trackers = {} if self.database.is_standby else enrol(connection, configured)
             states = sources.read_all(connection)
@@ -122,11 +129,12 @@ class Replicator:
     def receive(self, messages: Sequence[Transmission | Heartbeat | None]) -> list[Receipt]:
         """Process as many of `messages` as make one batch, and return a receipt for each of those.
 
-        None stands for a message that is to be skipped.
+        None stands for a message that is to be skipped. The worker starts on those that are left.
         """
         receipts, envelopes_by_source = unpack_batch(
             self.database, self.sources, self.ids, messages
         )
+        self.worker.verify_repositories(messages[len(receipts) :], self.sources)
         for name, envelopes in envelopes_by_source.items():
             for place, receipt in self._commit_each_source(name, envelopes).items():
                 receipts[place] = receipt
@@ -238,7 +246,7 @@ class Replicator:
         self, connection: Connection, writer: Writer, next_in_line: Sequence[Signed]
     ) -> None:
         if next_in_line and not writer.before.halted:
-            writer.process(next_in_line)
+            writer.process(next_in_line, self.worker)
             self.flush(connection, writer)
 
     def _hold(
@@ -281,7 +289,7 @@ class Replicator:
                 return False
             if writer.before.waiting:
                 count = 1
-            writer.process(self._next_held(connection, writer, count))
+            writer.process(self._next_held(connection, writer, count), self.worker)
             self.flush(connection, writer)
         writer.report()
         # Two sources that wait for each other in turn must not each read far ahead every time.

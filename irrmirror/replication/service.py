@@ -213,15 +213,16 @@ class ReplicationService:
 
     async def _take_step(self) -> bool:
         """Process one batch and hand out its receipts. Returns whether another step is needed."""
-        batch = islice(self._queue, BATCH_COUNT)
-        messages = [None if sender.sent_bad_frame else message for message, sender in batch]
+        queued = islice(self._queue, 2 * BATCH_COUNT)  # the second batch is for the worker
+        messages = [None if sender.sent_bad_frame else message for message, sender in queued]
         work = partial(self._step_on_writer_thread, messages, self._retry_waiting)
         self._look_again = self._retry_waiting = False
         try:
             step = await self.write(work)
         except Exception:  # peers are asked again for whatever this loses
-            logger.exception("a batch of %d messages could not be dealt with", len(messages))
-            step = _StepResult([None] * len(messages), self.progress, more=False)
+            count = min(len(messages), BATCH_COUNT)
+            logger.exception("a batch of %d messages could not be dealt with", count)
+            step = _StepResult([None] * count, self.progress, more=False)
         if _positions(step.progress) != _positions(self.progress):
             while self._news_waiters:
                 self._news_waiters.pop().callback(None)  # they resume on the next turn

@@ -18,6 +18,7 @@ from irrmirror.replication.history import History
 from irrmirror.replication.recheck import Checker
 from irrmirror.replication.transaction import Transaction, read_transaction
 from irrmirror.replication.verdict import Verdict, details
+from irrmirror.replication.worker import Worker
 from irrmirror.rpsl.integrity import Integrity
 from irrmirror.rpsl.keys import ObjectId
 from irrmirror.rpsl.records import Record
@@ -124,9 +125,11 @@ class Writer:
         """Return whether `time` is further in the future than a clock may be wrong."""
         return time is not None and time > self.now + MOST_AHEAD_OF_CLOCK
 
-    def process(self, arrivals: Sequence[Signed]) -> None:
+    def process(self, arrivals: Sequence[Signed], worker: Worker | None = None) -> None:
         """Judge and record the transactions next in line, until one has to wait or halts."""
         transactions = self._parse_and_prefetch(arrivals)
+        if worker and self._source.rechecks:
+            worker.verify_submitters(transactions, self.stored.cached("key-cert"))
         for arrival, transaction in zip(arrivals, transactions, strict=True):
             if not self._check_key_and_time(arrival):
                 return

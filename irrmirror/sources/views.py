@@ -110,6 +110,10 @@ class StoredView:
         ids = versions.of_class(self._connection, self._source.id, class_name, self.sequence)
         return self._streamed(ids)
 
+    def cached(self, class_name: str) -> Iterator[Version]:
+        """Yield the objects of a class that have been read so far."""
+        return filter(None, self._caches[class_name].by_key.values())
+
     def last_active(self, maintainer: str) -> datetime | None:
         return summaries.last_active(self._connection, self._source.id, maintainer, self.sequence)
 

@@ -1,0 +1,176 @@
+"""The worker process: parses and verifies signatures that the writer is about to need.
+
+It reads requests on standard input, and writes results on standard output. It knows no database
+and decides nothing. It passes over whatever it cannot read or verify, and the writer then finds the
+fault for itself. It imports little, so that it starts quickly.
+"""
+
+import gc
+import os
+import pickle
+import select
+import sys
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from typing import BinaryIO, NamedTuple
+
+from irrmirror.errors import IrrmirrorError
+from irrmirror.trust import sequoia
+from irrmirror.trust.certificates import Certificate, read_certificate
+from irrmirror.trust.packets import key_ids
+from irrmirror.trust.precomputed import Results, match_digest
+from irrmirror.trust.signatures import Signature, read_signatures
+from irrmirror.wire import transfer
+from irrmirror.wire.envelope import Envelope, open_envelope
+from irrmirror.wire.events import Transmission
+
+_MOST_SIGNATURE_BYTES = 4 << 10  # larger ones are left to the writer, so that results stay small
+_MOST_KEY_CERTS_TRIED = 4  # anyone can append another's subkey to a key of their own
+_MOST_COUNTERSIGNATURES_TRIED = 2
+_SIGNATURES_PER_REPLY = 16
+
+
+class RepositoryRequest(NamedTuple):
+    """Asks for the repository signatures of transactions that are still in the queue."""
+
+    transmissions: Sequence[Transmission]
+    keys: Mapping[str, Sequence[Certificate]]  # by the name of the repository or countersigner
+    most_bytes: int  # how much to unpack
+
+
+class SubmitterRequest(NamedTuple):
+    """Asks for the submitters' signatures of the transactions that are about to be judged."""
+
+    signed: Sequence[tuple[bytes, bytes]]  # a signature's armor, and the text that it should cover
+    key_certs: Sequence[bytes]  # the armor of those that this process has not been sent before
+
+
+Request = RepositoryRequest | SubmitterRequest
+
+
+class Precomputer:
+    """Answers requests, and remembers the key-certs that came with them."""
+
+    def __init__(self) -> None:
+        self._results = Results()
+        self._key_certs: defaultdict[str, list[bytes]] = defaultdict(list)  # by key ID
+        self._tried_key_certs: set[bytes] = set()
+
+    def answer(self, request: Request) -> Iterator[Results]:
+        """Yield the results a few at a time, so that the writer can use the first ones at once."""
+        if isinstance(request, SubmitterRequest):
+            self._learn(request.key_certs)
+            for armor, text in request.signed:
+                for signature in self._read(armor, text):
+                    self._verify(signature, self._keys_for(signature), text)
+                yield from self._take_results(at_least=_SIGNATURES_PER_REPLY)
+        else:
+            for envelope in _envelopes(request):
+                self._verify_envelope(envelope, request.keys)
+                yield from self._take_results(at_least=_SIGNATURES_PER_REPLY)
+        yield from self._take_results(at_least=1)
+
+    def _take_results(self, at_least: int) -> Iterator[Results]:
+        if len(self._results.signatures) >= at_least:
+            results, self._results = self._results, Results()
+            yield results
+
+    def _verify_envelope(
+        self, envelope: Envelope, keys: Mapping[str, Sequence[Certificate]]
+    ) -> None:
+        trusted = [meta for meta in envelope.countersignatures if meta.repository in keys]
+        for meta in (envelope.origin, *trusted[-_MOST_COUNTERSIGNATURES_TRIED:]):
+            text = envelope.signed_by(meta)
+            for signature in self._read(meta.armor, text):
+                self._verify(signature, keys.get(meta.repository, ()), text)
+
+    def _learn(self, key_certs: Iterable[bytes]) -> None:
+        """Index key-certs by their key IDs. Parsing one is slow, and waits until it is needed."""
+        for armor in key_certs:
+            for key_id in key_ids(armor):
+                self._key_certs[key_id].append(armor)
+
+    def _keys_for(self, signature: Signature) -> list[Certificate]:
+        """Return the latest keys that claim a signature's key ID, and report the new ones."""
+        certificates = []
+        for armor in self._key_certs.get(signature.issuer_key_id, [])[-_MOST_KEY_CERTS_TRIED:]:
+            with suppress(IrrmirrorError):
+                certificates.append(read_certificate(armor))
+                if armor not in self._tried_key_certs:
+                    self._tried_key_certs.add(armor)
+                    self._results.certificates[armor] = certificates[-1]
+        return certificates
+
+    def _read(self, armor: bytes, text: bytes) -> list[Signature]:
+        """Parse and report the signatures in some armor. Return the first one, if there is any."""
+        if len(armor) <= _MOST_SIGNATURE_BYTES:
+            with suppress(IrrmirrorError):
+                signatures = read_signatures(armor, len(text))
+                if sum(len(signature.packet) for signature in signatures) <= _MOST_SIGNATURE_BYTES:
+                    self._results.signatures[armor, len(text)] = signatures
+                    return signatures[:1]
+        return []
+
+    def _verify(self, signature: Signature, keys: Iterable[Certificate], text: bytes) -> None:
+        text = signature.signed_form(text)
+        for key in keys:
+            if key.key(signature.issuer) and sequoia.verifies(key.parsed, signature.parsed, text):
+                self._results.matches.append(match_digest(key, signature, text))
+
+
+def _envelopes(request: RepositoryRequest) -> Iterator[Envelope]:
+    """Yield the readable transactions, each once. Bad gzip or the size limit ends them."""
+    size, seen = 0, set()
+    for transmission in request.transmissions:
+        try:
+            text = transfer.decode(transmission)
+        except IrrmirrorError:
+            return
+        size += len(text)
+        if size > request.most_bytes:
+            return
+        try:
+            envelope = open_envelope(text)
+        except IrrmirrorError:
+            continue
+        if envelope.origin.armor not in seen:  # several peers may send the same backlog
+            seen.add(envelope.origin.armor)
+            yield envelope
+
+
+def _serve(requests: BinaryIO, replies: BinaryIO, idle_seconds: float) -> None:
+    """Answer requests until none comes for a while. A reply of None ends each answer."""
+    precomputer = Precomputer()
+    while select.select([requests], [], [], idle_seconds)[0]:
+        request = pickle.loads(_read_exactly(requests, int.from_bytes(_read_exactly(requests, 8))))
+        for results in precomputer.answer(request):
+            pickle.dump(results, replies)
+            replies.flush()
+        pickle.dump(None, replies)
+        replies.flush()
+
+
+def framed(request: Request) -> bytes:
+    """Return a request as it is written to the process: its length, and then its pickle."""
+    data = pickle.dumps(request)
+    return len(data).to_bytes(8) + data
+
+
+def _read_exactly(stream: BinaryIO, size: int) -> bytes:
+    data = bytearray()
+    while len(data) < size:
+        piece = stream.read(min(size - len(data), 1 << 18))
+        if not piece:
+            raise EOFError
+        data += piece
+    return bytes(data)
+
+
+def main() -> None:
+    """Serve the node. If it ends or is killed, our next read or write fails, and we end too."""
+    gc.set_threshold(50_000, 20, 10)  # we make many objects and few cycles
+    # Requests are not buffered, or `select` would miss one that has been read already.
+    with open(0, "rb", buffering=0) as requests, suppress(EOFError, ConnectionError):
+        _serve(requests, sys.stdout.buffer, idle_seconds=float(sys.argv[1]))
+    os._exit(0)  # Python would try once more to flush a closed connection
