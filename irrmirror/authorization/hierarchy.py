@@ -4,7 +4,7 @@ A search starts at the root repository and goes from less to more specific objec
 `delegated` it moves to the repositories named there.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import TypeVar
@@ -49,6 +49,8 @@ class Path:
 
 def delegates(version: Version) -> list[str]:
     """Return the repositories that an object's `delegated` attribute names."""
+    if "delegated" not in version.obj.raw:  # as with nearly every object that a search meets
+        return []
     return [upper(name) for name in version.obj.items("delegated")]
 
 
@@ -71,7 +73,8 @@ def searching(rule: Callable[[_Subject], Finding], subject: _Subject) -> Finding
 class Hierarchy:
     """Searches for covering objects in the repositories that a transaction may see.
 
-    The source itself is read from `draft`, and the others from `past`.
+    The source itself is read from `draft`, and the others from `past`. Neither may change while
+    this is in use.
     """
 
     def __init__(self, past: Past, draft: View, start: Start, ends_quietly: bool = False) -> None:
@@ -82,6 +85,8 @@ class Hierarchy:
         self._past = past
         self._draft = draft
         self._preference = {name: place for place, name in enumerate(past.views)}
+        # Each repository's last search, since `path` repeats the one that found where to start.
+        self._last_searches: dict[str, tuple[object, list[Version]]] = {}
 
     def path(self, classes: Sequence[str], span: Span, without: ObjectId | None = None) -> Path:
         """Find all that covers `span`, as if the source's own object `without` did not exist."""
@@ -190,17 +195,22 @@ class Hierarchy:
         raise SearchError(Refused(f"{version} is delegated to {where}, {self._past.invisible}"))
 
     def _covering(
-        self, name: str, view: View, classes: Iterable[str], span: Span, without: ObjectId | None
+        self, name: str, view: View, classes: Sequence[str], span: Span, without: ObjectId | None
     ) -> list[Version]:
         """Return one repository's objects that cover `span`, the least specific first."""
         hidden = without if name == self._past.source else None
-        covering = (
-            version
-            for class_name in classes
-            for version in view.covering(class_name, span)
-            if version.id != hidden
-        )
-        return sorted(covering, key=_breadth, reverse=True)
+        search = classes, span, hidden
+        last_search, covering = self._last_searches.get(name, (None, []))
+        if search != last_search:
+            covering = [
+                version
+                for class_name in classes
+                for version in view.covering(class_name, span)
+                if version.id != hidden
+            ]
+            covering.sort(key=_breadth, reverse=True)
+            self._last_searches[name] = search, covering
+        return covering
 
     def _starts(self, classes: Sequence[str], span: Span, without: ObjectId | None) -> list[str]:
         """Return the repositories in which a search begins.
@@ -219,6 +229,8 @@ class Hierarchy:
             if unknown := [name for name, view in self._past.views.items() if view is None]:
                 raise SearchError(unchecked(f"the hierarchy in {unknown[0]}"))
             return [own]
+        if len(widest) == 1:
+            return list(widest)
         weights = {name: (_breadth(top), rank(top.integrity)) for name, top in widest.items()}
         best = [name for name, weight in weights.items() if weight == max(weights.values())]
         if ROOT in best:

@@ -155,9 +155,11 @@ class StoredView:
 
     @staticmethod
     def _cached_covering(cache: _ClassCache, span: Span) -> list[Version]:
-        blocks = span.covering_blocks(cache.lengths)
-        keys = sorted(key for block in blocks for key in cache.by_block.get(block, ()))
-        candidates = (cache.by_key[key] for key in keys)
+        keys: list[str] = []
+        for block in span.covering_blocks(cache.lengths):
+            keys += cache.by_block.get(block, ())
+        keys.sort()
+        candidates = map(cache.by_key.__getitem__, keys)
         return [version for version in candidates if version and version.span.covers(span)]
 
     def _fetch_covering(self, spans: Mapping[str, Iterable[Span]]) -> list[Version]:
