@@ -42,8 +42,7 @@ def changes_of(records: Iterable[Record], past: Past) -> list[Change]:
             operation, after = Operation.DELETE, None
         else:
             operation = Operation.MODIFY if before else Operation.ADD
-            sequence = past.own.sequence + 1
-            after = Version(past.source, object_id, record.obj, sequence, record.integrity)
+            after = Version.of_record(past.source, record, past.own.sequence + 1)
         changed[object_id] = after
         changes.append(Change(operation, record, before, after))
     return changes

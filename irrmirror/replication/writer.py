@@ -309,7 +309,8 @@ class Writer:
         after = change.after
         if after is not None:
             is_doubtful = version.integrity is not Integrity.AUTHORIZED and version.standing is None
-            after = replace(after, integrity=version.integrity, is_doubtful=is_doubtful)
+            if (after.integrity, after.is_doubtful) != (version.integrity, is_doubtful):
+                after = replace(after, integrity=version.integrity, is_doubtful=is_doubtful)
         self.view.put(change.record, after)
 
     @cached_property

@@ -63,7 +63,7 @@ class RpslObject:
 
     def values(self, name: str) -> list[str]:
         """Return the tidied value of each attribute with this name."""
-        return [clean(raw) for raw in self.raw.get(name, ())]
+        return list(map(clean, self.raw.get(name, ())))
 
     def get(self, name: str) -> str | None:
         """Return the value of a single-valued attribute, or None. Raise if it has several."""
@@ -88,7 +88,7 @@ class RpslObject:
 
     def block(self, name: str) -> bytes:
         """Return an attribute's lines, for values in which line breaks matter, as in PGP armor."""
-        return b"\n".join(block(raw) for raw in self.raw.get(name, ()))
+        return b"\n".join(map(block, self.raw.get(name, ())))
 
 
 def attribute_text(name: str, value: object) -> bytes:

@@ -3,13 +3,14 @@
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from datetime import datetime
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple, Protocol
 
 from irrmirror.rpsl.integrity import Integrity
 from irrmirror.rpsl.keys import ObjectId, parse_key, upper
 from irrmirror.rpsl.numbers import Span
-from irrmirror.rpsl.objects import RpslObject
+from irrmirror.rpsl.objects import RpslObject, clean, list_items
+from irrmirror.rpsl.records import Record
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,14 @@ class Version:
     sequence: int
     integrity: Integrity  # what is shown; the repository can lower it, so it gives no right
     is_doubtful: bool = False  # it came in unchecked, so RFC 2769 §5.3 applies to it
+
+    @classmethod
+    def of_record(cls, source: str, record: Record, sequence: int) -> "Version":
+        """Return the version that a record makes, with the integrity that it states."""
+        version = cls(source, record.id, record.obj, sequence, record.integrity)
+        if record.span:
+            vars(version)["span"] = record.span  # so that the key is not parsed again
+        return version
 
     @cached_property
     def span(self) -> Span:
@@ -84,4 +93,14 @@ class Name(NamedTuple):
 
 def names(obj: RpslObject, attribute: str, home: str) -> list[Name]:
     """Return the names that an attribute lists, each once. Bare ones are in `home`."""
+    raws = obj.raw.get(attribute)
+    if raws is None:
+        return []
+    if len(raws) == 1 and len(raws[0]) < 100:
+        return list(_names_in(raws[0], home))
     return list(dict.fromkeys(Name.parse(item, home) for item in obj.items(attribute)))
+
+
+@lru_cache(maxsize=4096)  # the same maintainers come up in one object after another
+def _names_in(raw: bytes, home: str) -> tuple[Name, ...]:
+    return tuple(dict.fromkeys(Name.parse(item, home) for item in list_items(clean(raw))))

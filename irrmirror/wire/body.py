@@ -3,6 +3,7 @@
 from collections import deque
 from dataclasses import dataclass
 from datetime import datetime
+from functools import cached_property
 from typing import NamedTuple
 
 from irrmirror.rpsl.errors import RpslError
@@ -36,7 +37,7 @@ class Dependency:
     timestamp: datetime
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Body:
     """The parts of a transaction between its label and its repository signatures."""
 
@@ -48,7 +49,7 @@ class Body:
     dependencies: tuple[Dependency, ...]
     overrides: tuple[RpslObject, ...]
 
-    @property
+    @cached_property
     def pgp_signatures(self) -> list[bytes]:
         """The ASCII armor of each OpenPGP signature that the submitter has added."""
         return list(filter(_is_armor, (meta.block("signature") for meta in self.signatures)))
@@ -56,6 +57,8 @@ class Body:
     @property
     def password_claims(self) -> list[str]:
         """The maintainers whose password the repository says it has seen (§7.6)."""
+        if len(self.pgp_signatures) == len(self.signatures):
+            return []
         claims = (_first_words(meta) for meta in self.signatures if not is_pgp(meta))
         return [name for words in claims if _is_password_claim(words) for name in words[1:]]
 
