@@ -29,6 +29,11 @@ class Allowed:
     note: str | None = None
     is_doubtful: bool = False  # so is the version that the change leaves
 
+    def in_role(self, role: str) -> "Allowed":
+        """Return this finding with only its first grant, given in this role."""
+        grant = Grant(role, *self.grants[0][1:])
+        return Allowed((grant,), self.integrity, self.note, self.is_doubtful)
+
 
 @dataclass(frozen=True, slots=True)
 class Refused:
@@ -84,17 +89,16 @@ def any_of(findings: Iterable[Finding], separator: str = "; ", best: bool = Fals
 
 def all_of(findings: Iterable[Finding]) -> Finding:
     """Return the first refusal and read no further, or else all the grants together."""
-    together = Allowed()
+    grants: tuple[Grant, ...] = ()
+    integrity, note, is_doubtful = Integrity.AUTHORIZED, None, False
     for finding in findings:
         if isinstance(finding, Refused):
             return finding
-        together = Allowed(
-            together.grants + finding.grants,
-            lowest(together.integrity, finding.integrity),
-            together.note or finding.note,
-            together.is_doubtful or finding.is_doubtful,
-        )
-    return together
+        grants += finding.grants
+        integrity = lowest(integrity, finding.integrity)
+        note = note or finding.note
+        is_doubtful = is_doubtful or finding.is_doubtful
+    return Allowed(grants, integrity, note, is_doubtful)
 
 
 def some(items: Iterable[object], separator: str = "; ", most: int = 5) -> str:

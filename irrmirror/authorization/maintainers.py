@@ -5,7 +5,6 @@ to either takes effect with the next transaction.
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property
 
 from irrmirror.authorization.changes import Change
@@ -80,8 +79,7 @@ class Maintainers:
         def consent(name: Name) -> Finding:
             finding = self.authenticate(name)
             if isinstance(finding, Allowed) and finding.grants:
-                grant = finding.grants[0]._replace(role=roles[name] if roles else role)
-                return replace(finding, grants=(grant,))
+                return finding.in_role(roles[name] if roles else role)
             return finding
 
         finding = any_of(map(consent, ordered))

@@ -63,7 +63,9 @@ class Checker:
             verdict = self.authorized(past, changes, self.source.credentials(body, time), at_most)
         else:
             verdict = Verdict(True, "it changes nothing", at_most)
-        return replace(verdict, dependencies=transaction.dependencies)
+        if claims := transaction.dependencies:
+            return replace(verdict, dependencies=claims)
+        return verdict
 
     def changes(self, transaction: Transaction) -> list[Change]:
         """Return what each of the transaction's objects would add, modify or delete."""

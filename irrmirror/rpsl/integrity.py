@@ -19,6 +19,7 @@ class Integrity(StrEnum):
 
 
 _RANK = {integrity: rank for rank, integrity in enumerate(Integrity)}
+_HIGHEST = Integrity.AUTHORIZED
 
 
 def rank(integrity: Integrity) -> int:
@@ -28,7 +29,11 @@ def rank(integrity: Integrity) -> int:
 
 def lowest(*integrities: Integrity) -> Integrity:
     """Return the least trusted of these levels, or `authorized` if there are none."""
-    return min(integrities, key=_RANK.__getitem__, default=Integrity.AUTHORIZED)
+    least = _HIGHEST
+    for integrity in integrities:  # for two or three, this is much quicker than `min`
+        if _RANK[integrity] < _RANK[least]:
+            least = integrity
+    return least
 
 
 def parse_integrity(text: str) -> Integrity:
