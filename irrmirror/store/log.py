@@ -23,7 +23,7 @@ from irrmirror.authorization import RULES_VERSION
 from irrmirror.store.database import driver_of
 from irrmirror.store.pages import page_of
 from irrmirror.store.sources import SourceState
-from irrmirror.store.tables import Unsigned64, held, log, snapshots
+from irrmirror.store.tables import Unsigned64, held, log, of_source, snapshots
 
 
 class Outcome(StrEnum):
@@ -60,14 +60,14 @@ class Entry(NamedTuple):
         return self.outcome == Outcome.APPLIED
 
 
-_OF_SOURCE = log.c.source_id == bindparam("source_id")
+_OF_SOURCE = of_source(log)
 _NUMBERS = any_(bindparam("sequences", type_=ARRAY(Unsigned64)))
 _ENTRIES = select(*(column for column in log.c if column.name != "source_id")).where(_OF_SOURCE)
 _PAGE = page_of(log, log.c.text.concat(log.c.countersignature))
 _DIGESTS = union_all(
     *(
         select(table.c.sequence, table.c.digest).where(
-            table.c.source_id == bindparam("source_id"), table.c.sequence == _NUMBERS
+            of_source(table), table.c.sequence == _NUMBERS
         )
         for table in (held, log)
     )
@@ -94,7 +94,7 @@ def redate(connection: Connection, source_id: int, after: int, moment: datetime)
 
     This is for entries that take long to write: what counts is when they become visible.
     """
-    ours = log.c.source_id == source_id, log.c.sequence > after
+    ours = of_source(log, source_id), log.c.sequence > after
     connection.execute(update(log).where(*ours).values(processed_at=moment))
 
 
@@ -102,7 +102,7 @@ def sequence_at(connection: Connection, source_id: int, moment: datetime) -> int
     """Return where the source stood at `moment` on this node, or None if it had not started."""
     by_entry = (
         select(log.c.sequence)
-        .where(log.c.source_id == source_id, log.c.processed_at <= moment)
+        .where(of_source(log, source_id), log.c.processed_at <= moment)
         .order_by(log.c.processed_at.desc(), log.c.sequence.desc())
         .limit(1)
     )
@@ -204,7 +204,7 @@ def timestamp(connection: Connection, source_id: int, sequence: int) -> datetime
 
 
 def processed_at(connection: Connection, source_id: int, sequence: int) -> datetime | None:
-    entry = log.c.source_id == source_id, log.c.sequence == sequence
+    entry = of_source(log, source_id), log.c.sequence == sequence
     return connection.execute(select(log.c.processed_at).where(*entry)).scalar_one_or_none()
 
 

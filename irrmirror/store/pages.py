@@ -4,6 +4,8 @@ from typing import Any
 
 from sqlalchemy import ColumnElement, Integer, Select, Table, bindparam, func, select
 
+from irrmirror.store.tables import of_source
+
 
 def page_of(table: Table, text: ColumnElement[bytes]) -> Select[Any, Any]:
     """Return a statement that selects one page of (sequence, text) from :first to :last.
@@ -15,7 +17,7 @@ def page_of(table: Table, text: ColumnElement[bytes]) -> Select[Any, Any]:
     first_few = (
         select(table.c.sequence, before.label("before"))
         .where(
-            table.c.source_id == bindparam("source_id"),
+            of_source(table),
             table.c.sequence.between(bindparam("first"), bindparam("last")),
         )
         .order_by(table.c.sequence)
@@ -26,7 +28,7 @@ def page_of(table: Table, text: ColumnElement[bytes]) -> Select[Any, Any]:
     return (
         select(table.c.sequence, text)
         .where(
-            table.c.source_id == bindparam("source_id"),
+            of_source(table),
             table.c.sequence.between(bindparam("first"), fitting.scalar_subquery()),
         )
         .order_by(table.c.sequence)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from sqlalchemy import Connection, LargeBinary, any_, bindparam, func, select, union_all, update
 from sqlalchemy.dialects.postgresql import ARRAY, insert
 
-from irrmirror.store.tables import dependencies, log, snapshot_submissions, snapshots
+from irrmirror.store.tables import dependencies, log, of_source, snapshot_submissions, snapshots
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,9 +37,7 @@ _TIME = func.coalesce(log.c.time, log.c.timestamp)
 _DIGESTS = any_(bindparam("digests", type_=ARRAY(LargeBinary)))
 _CARRIERS = union_all(
     *(
-        select(digest, digest.table.c.sequence).where(
-            digest.table.c.source_id == bindparam("source_id"), digest == _DIGESTS
-        )
+        select(digest, digest.table.c.sequence).where(of_source(digest.table), digest == _DIGESTS)
         for digest in (log.c.submission, snapshot_submissions.c.digest)
     )
 )
@@ -47,7 +45,7 @@ _CARRIERS = union_all(
 
 def time_at(connection: Connection, source_id: int, sequence: int) -> datetime | None:
     """Return the source's time after a transaction, if its entry or a summary says it."""
-    entry = log.c.source_id == source_id, log.c.sequence == sequence
+    entry = of_source(log, source_id), log.c.sequence == sequence
     logged: datetime | None = connection.scalar(select(_TIME).where(*entry))
     if logged:
         return logged
@@ -67,7 +65,7 @@ def signer_at(connection: Connection, source_id: int, sequence: int) -> str | No
     """Return the key that signed a transaction or snapshot, if we have noted it."""
     signers = (
         select(column).where(
-            column.table.c.source_id == source_id, column.table.c.sequence == sequence
+            of_source(column.table, source_id), column.table.c.sequence == sequence
         )
         for column in (log.c.signer, snapshots.c.signed_by)
     )

@@ -8,6 +8,7 @@ from sqlalchemy import (
     BigInteger,
     Boolean,
     Column,
+    ColumnElement,
     DateTime,
     Dialect,
     ForeignKey,
@@ -21,7 +22,10 @@ from sqlalchemy import (
     Table,
     Text,
     TypeDecorator,
+    bindparam,
     func,
+    literal,
+    select,
 )
 from sqlalchemy.dialects.postgresql import ARRAY
 
@@ -45,6 +49,16 @@ metadata = MetaData()
 
 def _source_key() -> Column[int]:
     return Column("source_id", ForeignKey("sources.id", ondelete="CASCADE"), primary_key=True)
+
+
+def of_source(table: Table, source_id: int | None = None) -> ColumnElement[bool]:
+    """Return the condition that a row is this source's, or else that of the parameter `source_id`.
+
+    The subquery hides the number from the planner. If its statistics are older than the source, it
+    would expect no rows, take any index that begins with `source_id`, and read the whole log.
+    """
+    number = bindparam("source_id", type_=Integer) if source_id is None else literal(source_id)
+    return table.c.source_id == select(number).scalar_subquery()
 
 
 def _entry_key() -> tuple[Column[int], ...]:
