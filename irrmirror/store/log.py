@@ -22,6 +22,7 @@ from sqlalchemy.dialects.postgresql import ARRAY
 from irrmirror.authorization import RULES_VERSION
 from irrmirror.store.database import driver_of
 from irrmirror.store.pages import page_of
+from irrmirror.store.rows import text_array
 from irrmirror.store.sources import SourceState
 from irrmirror.store.tables import Unsigned64, held, log, of_source, snapshots
 
@@ -60,6 +61,27 @@ class Entry(NamedTuple):
         return self.outcome == Outcome.APPLIED
 
 
+# The fields of an `Entry`, in order, with the type as which the driver is to encode each.
+_COPY_TYPES = {
+    "sequence": "numeric",
+    "timestamp": "timestamptz",
+    "processed_at": "timestamptz",
+    "digest": "bytea",
+    "submission": "bytea",
+    "outcome": "text",
+    "integrity": "text",
+    "reason": "text",
+    "details": "text",
+    "maintainers": "bytea",
+    "text": "bytea",
+    "countersignature": "bytea",
+    "time": "timestamptz",
+    "signed_at": "timestamptz",
+    "signer": "text",
+    "rules": "int2",
+}
+_encode_json = json.JSONEncoder(check_circular=False).encode
+
 _OF_SOURCE = of_source(log)
 _NUMBERS = any_(bindparam("sequences", type_=ARRAY(Unsigned64)))
 _ENTRIES = select(*(column for column in log.c if column.name != "source_id")).where(_OF_SOURCE)
@@ -80,13 +102,13 @@ _VERDICTS = select(log.c.sequence, log.c.outcome, log.c.reason).where(
 
 def append(connection: Connection, source_id: int, entries: Sequence[Entry]) -> None:
     """Add entries to a source's log, in one COPY."""
-    columns = ", ".join(Entry._fields)
-    with driver_of(connection).cursor().copy(f"COPY log (source_id, {columns}) FROM STDIN") as copy:
+    statement = f"COPY log (source_id, {', '.join(_COPY_TYPES)}) FROM STDIN (FORMAT BINARY)"
+    with driver_of(connection).cursor().copy(statement) as copy:
+        copy.set_types(["int4", *_COPY_TYPES.values()])
         for entry in entries:
-            # Maintainers' names are canonical keys, and so need no escaping.
-            names = "{" + ",".join(f'"{name}"' for name in entry.maintainers) + "}"
-            # Fields 8 and 9, `details` and `maintainers`, are written as text.
-            copy.write_row((source_id, *entry[:8], json.dumps(entry.details), names, *entry[10:]))
+            # Fields 8 and 9 are encoded here, which is quicker than the driver's way.
+            details, names = _encode_json(entry.details), text_array(entry.maintainers)
+            copy.write_row((source_id, *entry[:8], details, names, *entry[10:]))
 
 
 def redate(connection: Connection, source_id: int, after: int, moment: datetime) -> None:

@@ -4,6 +4,7 @@ Written out by hand so that worker processes can do it, and because the driver's
 arrays takes longer than reading the object does.
 """
 
+from collections.abc import Sequence
 from enum import StrEnum
 from struct import Struct, pack
 from zlib import crc32
@@ -19,7 +20,7 @@ _NULL = pack("!i", -1)
 _length = Struct("!i").pack
 _bigint = Struct("!iq").pack
 _head = Struct("!hiiiiiI").pack
-_array_head = Struct("!iiiiii").pack
+_dimensions = Struct("!iiiii").pack
 
 
 class Standing(StrEnum):
@@ -39,6 +40,12 @@ def sequence_field(sequence: int) -> bytes:
     """
     digits = [sequence // 10_000**power % 10_000 for power in (4, 3, 2, 1, 0)]
     return pack("!ihhhh5h", 18, 5, 4, 0, 0, *digits)
+
+
+def text_array(items: Sequence[str]) -> bytes:
+    """Encode the value of a `text[]` field, without the field's length."""
+    elements = [_length(len(item)) + item for item in map(str.encode, items)]
+    return _dimensions(1, 0, _TEXT_TYPE, len(items), 1) + b"".join(elements)
 
 
 def checksum(integrity: str, text: bytes) -> int:
@@ -82,9 +89,7 @@ def row(
     if deleted:
         fields += (_NULL, _NULL)
     else:
-        names = references(obj)
-        array = b"".join([_length(len(name)) + name.encode() for name in names])  # all ASCII
-        head = _array_head(20 + len(array), 1, 0, _TEXT_TYPE, len(names), 1)
-        fields += (head, array, _length(len(obj.text)), obj.text)
+        array = text_array(references(obj))
+        fields += (_length(len(array)), array, _length(len(obj.text)), obj.text)
     fields.append(_ENUM_FIELDS[standing] if standing else _NULL)
     return b"".join(fields)
