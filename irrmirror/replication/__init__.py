@@ -8,7 +8,8 @@ The writer parses each one (`transaction`), gets a `verdict` on it from `recheck
 the log. The re-check learns of the source's own past from `history`, and of other repositories from
 `dependencies`. `alarms` tells the operator of suspicious things that a verdict has to let pass.
 
-During a backlog, `worker` has a `worker_process` parse and verify signatures ahead of the writer.
+During a backlog, `worker` has a `worker_process` parse and verify ahead of the writer. The
+transactions wait in `parsed`, and the results for signatures in `trust.precomputed`.
 
 `opening` builds a replicator from the settings.
 """

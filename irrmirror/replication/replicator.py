@@ -16,7 +16,7 @@ from irrmirror.errors import IrrmirrorError, TemporaryError, UsageError, printab
 from irrmirror.key_tracking.enrolment import enrol
 from irrmirror.key_tracking.tracker import KeyTracker
 from irrmirror.replication.admission import Admission, Dropped, admit
-from irrmirror.replication.batches import BATCH_BYTES, BATCH_COUNT, Receipt, unpack_batch
+from irrmirror.replication.batches import BATCH_BYTES, BATCH_COUNT, Receipt, Unpacker
 from irrmirror.replication.worker import Worker
 from irrmirror.replication.writer import Writer
 from irrmirror.rpsl.integrity import Integrity
@@ -131,10 +131,9 @@ class Replicator:
 
         None stands for a message that is to be skipped. The worker starts on those that are left.
         """
-        receipts, envelopes_by_source = unpack_batch(
-            self.database, self.sources, self.ids, messages
-        )
-        self.worker.verify_repositories(messages[len(receipts) :], self.sources)
+        unpacker = Unpacker(self.database, self.sources, self.ids, self.worker.parsed)
+        receipts, envelopes_by_source = unpacker.unpack(messages)
+        self.worker.read_ahead(messages[len(receipts) :], self.sources)
         for name, envelopes in envelopes_by_source.items():
             for place, receipt in self._commit_each_source(name, envelopes).items():
                 receipts[place] = receipt

@@ -1,4 +1,4 @@
-"""Has a second core parse and verify a backlog's signatures, ahead of the writer.
+"""Has a second core parse and verify a backlog, ahead of the writer.
 
 The writer never waits for the worker. It uses the results that have arrived, and computes the rest
 itself. So a worker that is slow, stopped or dead costs only speed. One is enough, since the writer
@@ -19,8 +19,14 @@ from queue import SimpleQueue
 
 from irrmirror.replication import worker_process
 from irrmirror.replication.batches import BATCH_BYTES, BATCH_COUNT
+from irrmirror.replication.parsed import ParsedAhead
 from irrmirror.replication.transaction import Transaction
-from irrmirror.replication.worker_process import RepositoryRequest, Request, SubmitterRequest
+from irrmirror.replication.worker_process import (
+    LARGEST_TEXT,
+    RepositoryRequest,
+    Request,
+    SubmitterRequest,
+)
 from irrmirror.rpsl.versions import Version
 from irrmirror.sources.source import Source
 from irrmirror.trust.certificates import Certificate
@@ -35,32 +41,34 @@ RETRY_SECONDS = 60.0  # after a process has failed
 MOST_UNANSWERED = 3  # requests; beyond that, the worker has fallen behind and gets no more
 MOST_KEY_CERT_BYTES = 8 << 20  # sent to one process; it is then replaced, which frees them
 _LARGEST_KEY_CERT = 16 << 10
-_LARGEST_TEXT = 16 << 10  # in a larger one, hashing is the work, and the writer would repeat it
 
 
 class Worker:
     """Starts the worker process when there is a backlog, and sends it work.
 
-    Call its methods from one thread. The results appear in `precomputed`.
+    Call its methods from one thread. The results appear in `precomputed` and `parsed`.
     """
 
     def __init__(self) -> None:
         self.precomputed = Precomputed()
+        self.parsed = ParsedAhead()
         self._process: _Process | None = None
         self._retry_at = 0.0
         self._is_closed = False
 
-    def verify_repositories(
+    def read_ahead(
         self, queued: Sequence[Transmission | Heartbeat | None], sources: Mapping[str, Source]
     ) -> None:
-        """Start on the repository signatures of the next batch, which begins `queued`."""
+        """Start to parse the next batch, and to verify its repository signatures."""
         transmissions = [
             message
             for message in queued[:BATCH_COUNT]
-            if isinstance(message, Transmission) and len(message.payload) <= _LARGEST_TEXT
+            if isinstance(message, Transmission) and len(message.payload) <= LARGEST_TEXT
         ]
         if process := self._process_for(len(transmissions)):
-            process.send(RepositoryRequest(transmissions, _keys_by_signer(sources), BATCH_BYTES))
+            strict = {name for name in sources if sources[name].settings.syntax == "strict"}
+            keys = _keys_by_signer(sources)
+            process.send(RepositoryRequest(transmissions, keys, strict, BATCH_BYTES))
 
     def verify_submitters(
         self, transactions: Sequence[Transaction], key_certs: Iterable[Version]
@@ -71,7 +79,7 @@ class Worker:
         signed = [
             (armor, body.signed_text)
             for body in (transaction.body for transaction in transactions)
-            if body and len(body.signed_text) <= _LARGEST_TEXT
+            if body and len(body.signed_text) <= LARGEST_TEXT
             for armor in body.pgp_signatures
         ]
         if process := self._process_for(len(signed)):
@@ -99,9 +107,9 @@ class Worker:
             self._process = None
         if self._process is None and time.monotonic() >= self._retry_at:
             try:
-                self._process = _Process(self.precomputed)
+                self._process = _Process(self.precomputed, self.parsed)
             except (OSError, RuntimeError) as error:  # no room for a process or a thread
-                logger.warning("the signature worker cannot start: %s", error)
+                logger.warning("the worker for backlogs cannot start: %s", error)
                 self._retry_at = time.monotonic() + RETRY_SECONDS
         if self._process and self._process.unanswered < MOST_UNANSWERED:
             return self._process
@@ -111,10 +119,11 @@ class Worker:
 class _Process:
     """One worker process, with a thread that writes to it and a thread that reads from it."""
 
-    def __init__(self, precomputed: Precomputed) -> None:
+    def __init__(self, precomputed: Precomputed, parsed: ParsedAhead) -> None:
         self.has_failed = False
         self.key_cert_bytes = 0
         self._precomputed = precomputed
+        self._parsed = parsed
         self._key_certs: set[bytes] = set()
         self._requests: SimpleQueue[bytes | None] = SimpleQueue()
         self._sent = self._answered = 0  # each is counted by one thread
@@ -175,8 +184,9 @@ class _Process:
                 self._socket.makefile("rb", 1 << 18) as replies,
             ):
                 while True:
-                    if results := pickle.load(replies):
-                        self._precomputed.add(results)
+                    if reply := pickle.load(replies):
+                        self._precomputed.add(reply.results)
+                        self._parsed.add(reply.transactions)
                     else:
                         self._answered += 1
         finally:
@@ -187,9 +197,10 @@ class _Process:
             self._socket.shutdown(socket.SHUT_RDWR)  # which ends the process if nothing else has
         self._requests.put(None)
         self._precomputed.clear()
+        self._parsed.clear()
         self._key_certs.clear()
         if (status := self._popen.wait()) and not self._is_stopped:
-            logger.warning("the signature worker ended with status %d; going on without it", status)
+            logger.warning("the worker for backlogs has failed (status %d)", status)
             self.has_failed = True
         self._socket.close()
 

@@ -1,6 +1,6 @@
-"""The worker process: parses and verifies signatures that the writer is about to need.
+"""The worker process: parses and verifies what the writer is about to need.
 
-It reads requests on standard input, and writes results on standard output. It knows no database
+It reads requests on standard input, and writes replies on standard output. It knows no database
 and decides nothing. It passes over whatever it cannot read or verify, and the writer then finds the
 fault for itself. It imports little, so that it starts quickly.
 """
@@ -11,11 +11,13 @@ import pickle
 import select
 import sys
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import BinaryIO, NamedTuple
 
 from irrmirror.errors import IrrmirrorError
+from irrmirror.replication.parsed import Parsed
+from irrmirror.replication.transaction import read_transaction
 from irrmirror.trust import sequoia
 from irrmirror.trust.certificates import Certificate, read_certificate
 from irrmirror.trust.packets import key_ids
@@ -25,17 +27,22 @@ from irrmirror.wire import transfer
 from irrmirror.wire.envelope import Envelope, open_envelope
 from irrmirror.wire.events import Transmission
 
-_MOST_SIGNATURE_BYTES = 4 << 10  # larger ones are left to the writer, so that results stay small
+# What is larger than this is left to the writer, so that requests and replies stay small.
+LARGEST_TEXT = 16 << 10
+_MOST_LINES = 250
+_MOST_SIGNATURE_BYTES = 4 << 10
+
 _MOST_KEY_CERTS_TRIED = 4  # anyone can append another's subkey to a key of their own
 _MOST_COUNTERSIGNATURES_TRIED = 2
 _SIGNATURES_PER_REPLY = 16
 
 
 class RepositoryRequest(NamedTuple):
-    """Asks for the repository signatures of transactions that are still in the queue."""
+    """Asks to parse queued transactions, and to verify their repository signatures."""
 
     transmissions: Sequence[Transmission]
     keys: Mapping[str, Sequence[Certificate]]  # by the name of the repository or countersigner
+    strict_sources: Collection[str]
     most_bytes: int  # how much to unpack
 
 
@@ -49,15 +56,23 @@ class SubmitterRequest(NamedTuple):
 Request = RepositoryRequest | SubmitterRequest
 
 
+class Reply(NamedTuple):
+    """A part of the answer to a request."""
+
+    results: Results
+    transactions: list[Parsed]
+
+
 class Precomputer:
     """Answers requests, and remembers the key-certs that came with them."""
 
     def __init__(self) -> None:
         self._results = Results()
+        self._transactions: list[Parsed] = []
         self._key_certs: defaultdict[str, list[bytes]] = defaultdict(list)  # by key ID
         self._tried_key_certs: set[bytes] = set()
 
-    def answer(self, request: Request) -> Iterator[Results]:
+    def answer(self, request: Request) -> Iterator[Reply]:
         """Yield the results a few at a time, so that the writer can use the first ones at once."""
         if isinstance(request, SubmitterRequest):
             self._learn(request.key_certs)
@@ -67,23 +82,36 @@ class Precomputer:
                 yield from self._take_results(at_least=_SIGNATURES_PER_REPLY)
         else:
             for envelope in _envelopes(request):
-                self._verify_envelope(envelope, request.keys)
+                if self._verify_envelope(envelope, request.keys):  # a forgery's body is not read
+                    self._parse(envelope, envelope.label.source in request.strict_sources)
                 yield from self._take_results(at_least=_SIGNATURES_PER_REPLY)
         yield from self._take_results(at_least=1)
 
-    def _take_results(self, at_least: int) -> Iterator[Results]:
+    def _take_results(self, at_least: int) -> Iterator[Reply]:
         if len(self._results.signatures) >= at_least:
-            results, self._results = self._results, Results()
-            yield results
+            yield Reply(self._results, self._transactions)
+            self._results, self._transactions = Results(), []
+
+    def _parse(self, envelope: Envelope, strict: bool) -> None:
+        text = envelope.text
+        if len(text) <= LARGEST_TEXT and text.count(b"\n") <= _MOST_LINES:
+            with suppress(IrrmirrorError):
+                transaction = read_transaction(envelope, strict)
+                # These two are cached when first read, and then travel with the rest.
+                _ = envelope.digest, transaction.body and transaction.body.pgp_signatures
+                self._transactions.append(Parsed(transaction, strict))
 
     def _verify_envelope(
         self, envelope: Envelope, keys: Mapping[str, Sequence[Certificate]]
-    ) -> None:
+    ) -> bool:
+        """Verify a transaction's repository signatures. Return whether any of them is good."""
+        matches_before = len(self._results.matches)
         trusted = [meta for meta in envelope.countersignatures if meta.repository in keys]
         for meta in (envelope.origin, *trusted[-_MOST_COUNTERSIGNATURES_TRIED:]):
             text = envelope.signed_by(meta)
             for signature in self._read(meta.armor, text):
                 self._verify(signature, keys.get(meta.repository, ()), text)
+        return len(self._results.matches) > matches_before
 
     def _learn(self, key_certs: Iterable[bytes]) -> None:
         """Index key-certs by their key IDs. Parsing one is slow, and waits until it is needed."""
@@ -134,7 +162,8 @@ def _envelopes(request: RepositoryRequest) -> Iterator[Envelope]:
             envelope = open_envelope(text)
         except IrrmirrorError:
             continue
-        if envelope.origin.armor not in seen:  # several peers may send the same backlog
+        # Several peers may send the same backlog. A text that had to be trimmed is rare.
+        if envelope.origin.armor not in seen and envelope.text == text:
             seen.add(envelope.origin.armor)
             yield envelope
 
@@ -144,8 +173,8 @@ def _serve(requests: BinaryIO, replies: BinaryIO, idle_seconds: float) -> None:
     precomputer = Precomputer()
     while select.select([requests], [], [], idle_seconds)[0]:
         request = pickle.loads(_read_exactly(requests, int.from_bytes(_read_exactly(requests, 8))))
-        for results in precomputer.answer(request):
-            pickle.dump(results, replies)
+        for reply in precomputer.answer(request):
+            pickle.dump(reply, replies)
             replies.flush()
         pickle.dump(None, replies)
         replies.flush()

@@ -127,9 +127,7 @@ class Writer:
 
     def process(self, arrivals: Sequence[Signed], worker: Worker | None = None) -> None:
         """Judge and record the transactions next in line, until one has to wait or halts."""
-        transactions = self._parse_and_prefetch(arrivals)
-        if worker and self._source.rechecks:
-            worker.verify_submitters(transactions, self.stored.cached("key-cert"))
+        transactions = self._parse_and_prefetch(arrivals, worker)
         for arrival, transaction in zip(arrivals, transactions, strict=True):
             if not self._check_key_and_time(arrival):
                 return
@@ -144,12 +142,17 @@ class Writer:
                 return
             self.record(transaction, verdict, self.outcome(verdict), arrival.signer)
 
-    def _parse_and_prefetch(self, arrivals: Sequence[Signed]) -> list[Transaction]:
+    def _parse_and_prefetch(
+        self, arrivals: Sequence[Signed], worker: Worker | None
+    ) -> list[Transaction]:
         strict = self._source.settings.syntax == "strict"
-        transactions = [read_transaction(arrival.envelope, strict) for arrival in arrivals]
+        read = worker.parsed.read_transaction if worker else read_transaction
+        transactions = [read(arrival.envelope, strict) for arrival in arrivals]
         records = [record for transaction in transactions for record in transaction.records]
         digests = [transaction.submission for transaction in transactions if transaction.submission]
         self.prefetch(records, digests)
+        if worker and self._source.rechecks:
+            worker.verify_submitters(transactions, self.stored.cached("key-cert"))
         return transactions
 
     def _check_key_and_time(self, arrival: Signed) -> bool:

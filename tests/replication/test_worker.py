@@ -2,12 +2,15 @@
 
 import signal
 import sys
+from unittest import mock
 
 import psutil
 import pytest
 
-from irrmirror.replication import replicator, worker
+from irrmirror.replication import parsed, replicator, worker
 from irrmirror.replication.admission import Dropped
+from irrmirror.replication.opening import reconfigure
+from irrmirror.settings import load_settings
 from irrmirror.trust import precomputed, sequoia
 from irrmirror.wire.events import Transmission
 from tests.support.keys import key
@@ -33,6 +36,11 @@ def has_ended(process):
         return process.status() == psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
         return True
+
+
+def most_kept(site):
+    stores = site.replicator.worker.precomputed, site.replicator.worker.parsed
+    return max(len(table) for store in stores for table in vars(store).values())
 
 
 def failures(site):
@@ -75,6 +83,22 @@ def verified_here(monkeypatch):
 def test_the_writer_verifies_only_the_first_batch(site, alpha, ahead, verified_here):
     site.deliver(*alpha.routes(3 * BATCH))
     assert (site.counts(), len(verified_here)) == ((40, 0, 0), BATCH)
+
+
+def test_the_writer_parses_only_the_first_batch(site, alpha, ahead):
+    with mock.patch.object(parsed, "read_transaction", wraps=parsed.read_transaction) as here:
+        site.deliver(*alpha.routes(3 * BATCH))
+    assert (site.counts(), here.call_count) == ((40, 0, 0), BATCH)
+
+
+def test_a_change_of_syntax_counts_for_what_is_parsed_already(site, alpha, ahead):
+    texts = alpha.routes(BATCH)
+    texts += [alpha.transaction(alpha.route(descr=n, colour="blue")) for n in range(BATCH)]
+    site.replicator.receive([Transmission("plain", text) for text in texts])
+    site.config.write_text(site.config.read_text() + 'syntax = "strict"\n')
+    reconfigure(site.replicator, load_settings(site.config))
+    site.deliver(*texts[BATCH:])
+    assert sorted(failures(site)) == list(range(21, 31))
 
 
 def test_countersignatures_are_verified_ahead(new_site, alpha, tmp_path, ahead, verified_here):
@@ -163,7 +187,7 @@ def test_an_idle_worker_ends_and_leaves_nothing(site, alpha, ahead, monkeypatch,
     site.deliver(*alpha.routes(BATCH))
     eventually(lambda: site.replicator.worker._process.has_ended)
     assert not workers()
-    assert not any(vars(site.replicator.worker.precomputed).values())
+    assert most_kept(site) == 0
 
     monkeypatch.setattr(worker, "IDLE_SECONDS", 60)
     site.deliver(*alpha.routes(BATCH))
@@ -175,7 +199,7 @@ def test_a_killed_worker_is_replaced_only_after_a_while(site, alpha, ahead, monk
     workers()[0].kill()
     site.deliver(*alpha.routes(3 * BATCH))
     assert (site.counts(), workers()) == ((50, 0, 0), [])
-    assert caplog.text.count("the signature worker ended") == 1
+    assert caplog.text.count("the worker for backlogs has failed") == 1
 
     site.replicator.worker._retry_at = 0
     site.deliver(*alpha.routes(BATCH))
@@ -202,8 +226,9 @@ def test_a_worker_that_cannot_start(site, alpha, small_batches, monkeypatch, cap
 
 def test_what_is_kept_is_bounded(site, alpha, ahead, monkeypatch):
     monkeypatch.setattr(precomputed, "MOST_SIGNATURES", 15)
+    monkeypatch.setattr(parsed, "MOST_TRANSACTIONS", 15)
     site.deliver(*alpha.routes(3 * BATCH))
-    assert max(map(len, vars(site.replicator.worker.precomputed).values())) == 15
+    assert most_kept(site) == 15
 
     [first] = workers()
     monkeypatch.setattr(worker, "MOST_KEY_CERT_BYTES", 1)
