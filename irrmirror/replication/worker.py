@@ -38,7 +38,7 @@ logger = logging.getLogger(__name__)
 LEAST_BACKLOG = 200  # fewer transactions are not worth a process
 IDLE_SECONDS = 10.0  # after which the process ends
 RETRY_SECONDS = 60.0  # after a process has failed
-MOST_UNANSWERED = 3  # requests; beyond that, the worker has fallen behind and gets no more
+MOST_UNANSWERED = 4  # requests; beyond that, the worker has fallen behind and gets no more
 MOST_KEY_CERT_BYTES = 8 << 20  # sent to one process; it is then replaced, which frees them
 _LARGEST_KEY_CERT = 16 << 10
 

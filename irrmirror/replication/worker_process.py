@@ -34,7 +34,7 @@ _MOST_SIGNATURE_BYTES = 4 << 10
 
 _MOST_KEY_CERTS_TRIED = 4  # anyone can append another's subkey to a key of their own
 _MOST_COUNTERSIGNATURES_TRIED = 2
-_SIGNATURES_PER_REPLY = 16
+_SIGNATURES_PER_REPLY = 16  # few, so that the writer can use the first ones at once
 
 
 class RepositoryRequest(NamedTuple):
@@ -73,22 +73,28 @@ class Precomputer:
         self._tried_key_certs: set[bytes] = set()
 
     def answer(self, request: Request) -> Iterator[Reply]:
-        """Yield the results a few at a time, so that the writer can use the first ones at once."""
-        if isinstance(request, SubmitterRequest):
-            self._learn(request.key_certs)
-            for armor, text in request.signed:
-                for signature in self._read(armor, text):
-                    self._verify(signature, self._keys_for(signature), text)
-                yield from self._take_results(at_least=_SIGNATURES_PER_REPLY)
-        else:
-            for envelope in _envelopes(request):
-                if self._verify_envelope(envelope, request.keys):  # a forgery's body is not read
-                    self._parse(envelope, envelope.label.source in request.strict_sources)
-                yield from self._take_results(at_least=_SIGNATURES_PER_REPLY)
+        """Return the replies, which are computed as they are read. Key-certs are kept at once."""
+        if isinstance(request, RepositoryRequest):
+            return self._answer_for_repositories(request)
+        self._learn(request.key_certs)
+        return self._answer_for_submitters(request)
+
+    def _answer_for_repositories(self, request: RepositoryRequest) -> Iterator[Reply]:
+        for envelope in _envelopes(request):
+            if self._verify_envelope(envelope, request.keys):  # a forgery's body is not read
+                self._parse(envelope, envelope.label.source in request.strict_sources)
+            yield from self._take_results(at_least=_SIGNATURES_PER_REPLY)
+        yield from self._take_results(at_least=1)
+
+    def _answer_for_submitters(self, request: SubmitterRequest) -> Iterator[Reply]:
+        for armor, text in request.signed:
+            for signature in self._read(armor, text):
+                self._verify(signature, self._keys_for(signature), text)
+            yield from self._take_results(at_least=_SIGNATURES_PER_REPLY)
         yield from self._take_results(at_least=1)
 
     def _take_results(self, at_least: int) -> Iterator[Reply]:
-        if len(self._results.signatures) >= at_least:
+        if max(len(self._results.signatures), len(self._results.matches)) >= at_least:
             yield Reply(self._results, self._transactions)
             self._results, self._transactions = Results(), []
 
@@ -169,21 +175,45 @@ def _envelopes(request: RepositoryRequest) -> Iterator[Envelope]:
 
 
 def _serve(requests: BinaryIO, replies: BinaryIO, idle_seconds: float) -> None:
-    """Answer requests until none comes for a while. A reply of None ends each answer."""
-    precomputer = Precomputer()
-    while select.select([requests], [], [], idle_seconds)[0]:
-        request = pickle.loads(_read_exactly(requests, int.from_bytes(_read_exactly(requests, 8))))
-        for reply in precomputer.answer(request):
-            pickle.dump(reply, replies)
-            replies.flush()
-        pickle.dump(None, replies)
+    """Answer requests until none comes for a while. A reply of None ends each answer.
+
+    The newest request goes first, since the writer needs the submitters of the present batch
+    before it needs the next batch.
+    """
+
+    def send(reply: Reply | None) -> None:
+        pickle.dump(reply, replies)
         replies.flush()
+
+    precomputer = Precomputer()
+    answers: list[Iterator[Reply]] = []  # the unfinished ones, the newest last
+    while True:
+        if select.select([requests], [], [], 0 if answers else idle_seconds)[0]:
+            request = _read_request(requests)
+            # A new batch has begun, so the writer has done without the rest of these.
+            while answers and isinstance(request, RepositoryRequest):
+                answers.pop()
+                send(None)
+            answers.append(precomputer.answer(request))
+        elif answers:
+            reply = next(answers[-1], None)
+            if reply is None:
+                answers.pop()
+            send(reply)
+        else:
+            return
 
 
 def framed(request: Request) -> bytes:
     """Return a request as it is written to the process: its length, and then its pickle."""
     data = pickle.dumps(request)
     return len(data).to_bytes(8) + data
+
+
+def _read_request(stream: BinaryIO) -> Request:
+    size = int.from_bytes(_read_exactly(stream, 8))
+    request: Request = pickle.loads(_read_exactly(stream, size))
+    return request
 
 
 def _read_exactly(stream: BinaryIO, size: int) -> bytes:
