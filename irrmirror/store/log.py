@@ -6,6 +6,7 @@ from datetime import datetime, timedelta
 from enum import StrEnum
 from typing import Any, NamedTuple
 
+from psycopg.adapt import PyFormat
 from sqlalchemy import (
     Connection,
     any_,
@@ -103,7 +104,10 @@ _VERDICTS = select(log.c.sequence, log.c.outcome, log.c.reason).where(
 def append(connection: Connection, source_id: int, entries: Sequence[Entry]) -> None:
     """Add entries to a source's log, in one COPY."""
     statement = f"COPY log (source_id, {', '.join(_COPY_TYPES)}) FROM STDIN (FORMAT BINARY)"
-    with driver_of(connection).cursor().copy(statement) as copy:
+    cursor = driver_of(connection).cursor()
+    # For a named type, the driver would choose its slow encoder of bytes, the one in Python.
+    cursor.adapters.register_dumper(None, cursor.adapters.get_dumper(bytes, PyFormat.BINARY))
+    with cursor.copy(statement) as copy:
         copy.set_types(["int4", *_COPY_TYPES.values()])
         for entry in entries:
             # Fields 8 and 9 are encoded here, which is quicker than the driver's way.

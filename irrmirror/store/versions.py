@@ -80,6 +80,7 @@ class Row(NamedTuple):
         return ObjectId(self.class_name, self.key)
 
 
+_ROWS_PER_WRITE = 100
 _ROWS = (
     select(*(versions.c[name] for name in Row._fields))
     .where(versions.c.source_id == bindparam("source_id"))
@@ -295,8 +296,12 @@ def written(connection: Connection, source_id: int, first: int, last: int) -> It
 
 
 def append(connection: Connection, source_id: int, new: Sequence[NewVersion]) -> None:
+    """Add versions to a source, in one COPY."""
+    # A write for each row is slow. With one for all, the server would be idle while we encode.
+    groups = (new[start : start + _ROWS_PER_WRITE] for start in range(0, len(new), _ROWS_PER_WRITE))
+    data = (b"".join([_encoded_row(source_id, version) for version in group]) for group in groups)
     if new:
-        copy_rows(connection, versions.name, (_encoded_row(source_id, version) for version in new))
+        copy_rows(connection, versions.name, data)
 
 
 def _encoded_row(source_id: int, new: NewVersion) -> bytes:
