@@ -19,6 +19,18 @@ pruning, audits and backups. `presence` lets a running node and commands hear of
 `serve_lock` allows one node for each state folder.
 """
 
-from sqlalchemy import Connection
+from typing import TYPE_CHECKING
 
 __all__ = ["Connection"]
+
+if TYPE_CHECKING:
+    from sqlalchemy import Connection
+else:
+
+    def __getattr__(name: str) -> type:
+        """Import SQLAlchemy only when it is needed. An import's workers use nothing but `rows`."""
+        if name != "Connection":
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        from sqlalchemy import Connection
+
+        return Connection
