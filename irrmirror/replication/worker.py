@@ -199,7 +199,8 @@ class _Process:
         self._precomputed.clear()
         self._parsed.clear()
         self._key_certs.clear()
-        if (status := self._popen.wait()) and not self._is_stopped:
+        status = self._popen.wait()
+        if (status or not self._answered) and not self._is_stopped:
             logger.warning("the worker for backlogs has failed (status %d)", status)
             self.has_failed = True
         self._socket.close()

@@ -1,5 +1,6 @@
 """A backlog gets the same verdicts with the worker, without it, and when it fails."""
 
+import shutil
 import signal
 import sys
 from unittest import mock
@@ -222,6 +223,13 @@ def test_a_worker_that_cannot_start(site, alpha, small_batches, monkeypatch, cap
     site.deliver(*alpha.routes(3 * BATCH))
     assert site.counts() == (40, 0, 0)
     assert caplog.text.count("cannot start") == 1
+
+
+def test_a_worker_that_only_prints_nonsense(site, alpha, ahead, monkeypatch, caplog):
+    monkeypatch.setattr(sys, "executable", shutil.which("echo"))
+    site.deliver(*alpha.routes(3 * BATCH))
+    assert site.counts() == (40, 0, 0)
+    assert caplog.text.count("has failed") == 1
 
 
 def test_what_is_kept_is_bounded(site, alpha, ahead, monkeypatch):
