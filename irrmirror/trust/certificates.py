@@ -209,15 +209,11 @@ def _certificate(cert: pysequoia.Cert) -> Certificate:
 
 def _genuine_packets(cert: pysequoia.Cert) -> list[Packet]:
     """Return a key's packets, without the signatures that its primary key has not made."""
-    verified = _verified_by_sequoia(bytes(cert))
-    primary = next(iter(PacketPile.from_bytes(verified)))
+    verified = list(PacketPile.from_bytes(_verified_by_sequoia(bytes(cert))))
+    primary = verified[0]
     if _has_rare_curve(primary):  # then Sequoia can verify none of them
-        verified = _verified_by_gpg(bytes(cert))
-    return [
-        packet
-        for packet in PacketPile.from_bytes(verified)
-        if packet.tag != Tag.Signature or _is_by(packet, primary)
-    ]
+        verified = list(PacketPile.from_bytes(_verified_by_gpg(bytes(cert))))
+    return [packet for packet in verified if packet.tag != Tag.Signature or _is_by(packet, primary)]
 
 
 def _verified_by_sequoia(binary: bytes) -> bytes:
