@@ -35,7 +35,7 @@ from irrmirror.wire.events import Heartbeat, Transmission
 
 logger = logging.getLogger(__name__)
 
-LEAST_BACKLOG = 200  # fewer transactions are not worth a process
+LEAST_BACKLOG = 100  # fewer transactions are not worth a process
 IDLE_SECONDS = 10.0  # after which the process ends
 RETRY_SECONDS = 60.0  # after a process has failed
 MOST_UNANSWERED = 4  # requests; beyond that, the worker has fallen behind and gets no more
@@ -87,7 +87,12 @@ class Worker:
             for transaction in transactions:  # a new key can be used in the same batch
                 new = (record.obj for record in transaction.records)
                 armors += [obj.block("certif") for obj in new if obj.class_name == "key-cert"]
-            process.send(SubmitterRequest(signed, process.unsent_key_certs(armors)))
+            unsent = process.unsent_key_certs(armors)
+            if len(unsent) > len(signed) // 2:
+                # Reading new keys is so slow that the worker could not get ahead of the writer.
+                # So it begins at the other end, and the two meet in the middle.
+                signed.reverse()
+            process.send(SubmitterRequest(signed, unsent))
 
     def close(self) -> None:
         """End the process, and start no other."""
