@@ -4,21 +4,19 @@ An index never changes. Its successor shares all that is the same, so a query th
 never disturbed. A past moment is reached in the same way as the next one, and costs as little.
 """
 
-from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from irrmirror.query.set_index import SETS, SetIndex, lineage_of
 from irrmirror.routes.keys import BITS
-from irrmirror.routes.table import Edit, RouteTable, record_of
+from irrmirror.routes.table import Edit, RouteTable
 from irrmirror.rpki.origin_validation import Roas
 from irrmirror.rpsl.integrity import Integrity
 from irrmirror.rpsl.keys import ObjectId
-from irrmirror.rpsl.numbers import parse_prefix
 from irrmirror.rpsl.schema import SET_CLASS_OF
-from irrmirror.rpsl.versions import Version
 from irrmirror.store import Connection, changes, search, versions
+from irrmirror.store.search import PackedRoutes
 from irrmirror.store.sources import SourceState
 
 ROUTES = ("route", "route6")
@@ -76,22 +74,22 @@ class Index:
         for position in positions:
             if self.is_at(position):
                 continue
-            name = position.state.name
-            if (objects := self._changes_until(connection, position)) is not None:
-                sources[name] = sources[name].changed(position.sequence, objects)
-                edits += _edits(name, objects)
-                continue
-            emptied.add(name)
-            sources[name] = SetIndex(name)
-            if not position.is_empty:
-                sources[name] = SetIndex.read(connection, *position)
-                edits += _all_routes(connection, position)
+            state, sequence = position
+            if (ids := self._changed_until(connection, position)) is not None:
+                near = sources[state.name]
+                sources[state.name], routes = _read_changes(connection, position, near, ids)
+            elif position.is_empty:
+                sources[state.name], routes = SetIndex(state.name), []
+            else:
+                sources[state.name] = SetIndex.read(connection, state, sequence)
+                routes = search.all_routes(connection, state.id, sequence)
+            if ids is None:
+                emptied.add(state.name)
+            edits += [_edit(state.name, packed) for packed in routes]
         return Index(sources, self.routes.changed(edits, emptied, roas))
 
-    def _changes_until(
-        self, connection: Connection, position: Position
-    ) -> dict[ObjectId, Version | None] | None:
-        """Return the objects that differ at `position`, or None if it has to be read afresh."""
+    def _changed_until(self, connection: Connection, position: Position) -> set[ObjectId] | None:
+        """Return the objects that may differ at `position`, or None if it has to be read afresh."""
         state, sequence = position
         near = self.sources.get(state.name)
         if position.is_empty or near is None:
@@ -99,26 +97,25 @@ class Index:
         if near.lineage != lineage_of(state) or near.sequence < state.pruned:
             return None
         after, through = sorted((near.sequence, sequence))
-        ids = changes.touched(connection, state.id, after, through, _MOST_CHANGES)
-        if ids is None:
-            return None
-        wanted = [object_id for object_id in ids if object_id.class_name in INDEXED_CLASSES]
-        return dict.fromkeys(wanted) | versions.as_of(connection, state, wanted, sequence)
+        return changes.touched(connection, state.id, after, through, _MOST_CHANGES)
 
 
-def _all_routes(connection: Connection, position: Position) -> Iterator[Edit]:
+def _read_changes(
+    connection: Connection, position: Position, near: SetIndex, ids: set[ObjectId]
+) -> tuple[SetIndex, list[PackedRoutes]]:
+    """Return the source's sets at `position`, and how the routes among `ids` stand there.
+
+    Most changes are to routes, whose text is not needed unless they have a `member-of`.
+    """
     state, sequence = position
-    for class_name, integrity, records in search.packed_routes(connection, state.id, sequence):
-        yield Edit(state.name, BITS[class_name], Integrity(integrity), records)
+    route_ids = {object_id for object_id in ids if object_id.class_name in ROUTES}
+    routes, wanted = search.some_routes(connection, state.id, sequence, route_ids)
+    wanted += near.claims.keys() & route_ids.difference(wanted)
+    wanted += [other for other in ids - route_ids if other.class_name in INDEXED_CLASSES]
+    objects = dict.fromkeys(wanted) | versions.as_of(connection, state, wanted, sequence)
+    return near.changed(sequence, objects), routes
 
 
-def _edits(source: str, objects: Mapping[ObjectId, Version | None]) -> Iterator[Edit]:
-    """Yield the edits to the route table for the routes among `objects`."""
-    records: defaultdict[tuple[int, Integrity | None], list[bytes]] = defaultdict(list)
-    for (class_name, key), version in objects.items():
-        if bits := BITS.get(class_name):
-            prefix, origin = split_route(key)
-            record = record_of(parse_prefix(prefix, bits), int(origin[2:]))
-            records[bits, version.integrity if version else None].append(record)
-    for (bits, integrity), of_one_kind in records.items():
-        yield Edit(source, bits, integrity, b"".join(of_one_kind))
+def _edit(source: str, routes: PackedRoutes) -> Edit:
+    integrity = Integrity(routes.integrity) if routes.integrity else None
+    return Edit(source, BITS[routes.class_name], integrity, routes.records)

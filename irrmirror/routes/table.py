@@ -40,7 +40,7 @@ class Edit(NamedTuple):
     source: str
     bits: int
     integrity: Integrity | None
-    records: bytes  # see `record_of`
+    records: bytes  # each is a prefix's block, and its origin in four bytes
 
 
 class Route(NamedTuple):
@@ -55,11 +55,6 @@ class Route(NamedTuple):
     @property
     def key(self) -> str:
         return f"{self.prefix}AS{self.origin}"
-
-
-def record_of(span: Span, origin: int) -> bytes:
-    """Return a route as an `Edit` has it: its address, its length, and its origin in four bytes."""
-    return span.block + origin.to_bytes(4)
 
 
 def _no_routes() -> dict[int, RouteFamily]:
@@ -206,6 +201,6 @@ def _roa_edits(roas: Roas, changed: Collection[Vrp]) -> Iterator[Edit]:
     records: dict[tuple[int, Integrity | None], list[bytes]] = {}
     for span, asn in {(vrp.span, vrp.asn) for vrp in changed}:
         integrity = Integrity.AUTHORIZED if roas.families[span.bits].has(span, asn) else None
-        records.setdefault((span.bits, integrity), []).append(record_of(span, asn))
+        records.setdefault((span.bits, integrity), []).append(span.block + asn.to_bytes(4))
     for (bits, integrity), of_one_kind in records.items():
         yield Edit(ROAS, bits, integrity, b"".join(of_one_kind))

@@ -9,7 +9,7 @@ from sqlalchemy import Connection, text
 
 from irrmirror.rpsl.keys import ObjectId
 from irrmirror.rpsl.numbers import Span
-from irrmirror.store.database import Database
+from irrmirror.store.database import Database, fetch
 
 MAX_OBJECTS = 200_000
 MAX_BYTES = 64 << 20
@@ -104,19 +104,31 @@ _CURRENT = """
                         AND later.sequence > v.sequence AND later.sequence <= :at)
 """
 # `inet_send` gives the length as its second byte, and the address from the fifth on.
+_BLOCK = """substr(inet_send(split_part(key, 'AS', 1)::inet), 5)
+            || substr(inet_send(split_part(key, 'AS', 1)::inet), 2, 1)"""
+_ORIGIN = "substr(int8send(split_part(key, 'AS', 2)::bigint), 5)"
+_HAS_MEMBER_OF = "strpos(array_to_string(refs, ' '), 'member-of=') > 0"
 _ROUTES = text(f"""
-    SELECT class_name, integrity, string_agg(
-        coalesce(block, substr(inet_send(split_part(key, 'AS', 1)::inet), 5)
-                        || substr(inet_send(split_part(key, 'AS', 1)::inet), 2, 1))
-        || substr(int8send(split_part(key, 'AS', 2)::bigint), 5), '')
+    SELECT class_name, integrity, string_agg(coalesce(block, {_BLOCK}) || {_ORIGIN}, '')
     {_CURRENT} GROUP BY 1, 2
 """)
+_SOME_ROUTES = f"""
+    SELECT class_name, integrity, string_agg({_BLOCK} || {_ORIGIN}, ''),
+           string_agg(key, ',') FILTER (WHERE {_HAS_MEMBER_OF})
+    FROM unnest(string_to_array(%(classes)s, ','), string_to_array(%(keys)s, ','))
+         AS wanted (class_name, key)
+    LEFT JOIN LATERAL (
+        SELECT CASE WHEN text IS NOT NULL THEN integrity END AS integrity, refs FROM versions
+        WHERE source_id = {{id}} AND class_name = wanted.class_name AND key = wanted.key
+          AND sequence <= %(at)s::numeric ORDER BY sequence DESC LIMIT 1) AS newest ON true
+    GROUP BY 1, 2
+"""
 _TEXTS = text(f"SELECT class_name, key, integrity, text {_CURRENT}").execution_options(
     yield_per=500
 )
 _CLAIMS = text(f"""
     SELECT class_name, key, integrity, refs {_CURRENT}
-       AND strpos(array_to_string(refs, ' '), 'member-of=') > 0
+       AND {_HAS_MEMBER_OF}
 """).execution_options(yield_per=2000)
 
 
@@ -188,17 +200,32 @@ def referring(
     return _run_search(database, _REFERRING, positions, classes, reference=reference)
 
 
-def packed_routes(connection: Connection, source_id: int, at: int) -> list[tuple[str, str, bytes]]:
-    """Return a source's routes at `at`, in one string of bytes for each class and integrity.
+class PackedRoutes(NamedTuple):
+    """Routes of one class and integrity. Each is its address, a byte of length and its origin."""
 
-    A route is its address, its length in one byte, and its origin in four.
-    """
+    class_name: str
+    integrity: str | None  # None for routes that do not exist
+    records: bytes
+
+
+def all_routes(connection: Connection, source_id: int, at: int) -> list[PackedRoutes]:
+    """Return a source's routes at `at`."""
     where = {"id": source_id, "at": at, "classes": ["route", "route6"]}
     with _in_one_pass(connection):
-        return [
-            (name, integrity, routes)
-            for name, integrity, routes in connection.execute(_ROUTES, where)
-        ]
+        return [PackedRoutes(*row) for row in connection.execute(_ROUTES, where)]
+
+
+def some_routes(
+    connection: Connection, source_id: int, at: int, ids: Collection[ObjectId]
+) -> tuple[list[PackedRoutes], list[ObjectId]]:
+    """Return how these routes stand at `at`, and those of them that then have a `member-of`."""
+    if not ids:
+        return [], []
+    classes, keys = map(",".join, zip(*ids, strict=True))
+    where = {"classes": classes, "keys": keys, "at": at}
+    rows = fetch(connection, _SOME_ROUTES.format(id=source_id), where)
+    claimants = [ObjectId(row[0], key) for row in rows if row[3] for key in row[3].split(",")]
+    return [PackedRoutes(*row[:3]) for row in rows], claimants
 
 
 def texts(
