@@ -70,7 +70,7 @@ def diff(
     # A source for which no start is given has no changes.
     first = catalog.index(present, replace(since, pinned={**until.pinned, **since.pinned}), names)
     before, after = (_filter_in(index, since, name, classes) for index in (first, last))
-    entered, left = after.without(before), before.without(after)
+    entered, left = after.differences(before)
     states = [present.states[source] for source in names]
     with catalog.database.reading() as connection:
         sources.hold_still(connection)

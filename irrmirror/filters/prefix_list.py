@@ -36,13 +36,17 @@ class PrefixList(NamedTuple):
                 merged.append(prefix)
         return merged + originated[copied:]
 
-    def without(self, other: "PrefixList") -> list[str]:
-        """Return, in order, the prefixes that `other` does not have."""
+    def differences(self, other: "PrefixList") -> tuple[list[str], list[str]]:
+        """Return, in order, the prefixes that only this list has, and those only `other` has."""
         if self.listed or other.listed:
-            others = set(other.strings())
-            return [prefix for prefix in self.strings() if prefix not in others]
-        pairs = zip(self.originated, other.originated, strict=True)
-        return [prefix for own, others in pairs for prefix in own.without(others).strings()]
+            ours, theirs = set(self.strings()), set(other.strings())
+            return in_order(ours - theirs), in_order(theirs - ours)
+        only_ours, only_theirs = [], []
+        for own, others in zip(self.originated, other.originated, strict=True):
+            lacking_there, lacking_here = own.differences(others)
+            only_ours += lacking_there.strings()
+            only_theirs += lacking_here.strings()
+        return only_ours, only_theirs
 
 
 def in_order(prefixes: set[str]) -> list[str]:

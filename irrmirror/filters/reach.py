@@ -6,9 +6,8 @@ that link have to look for another way in.
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from itertools import repeat
 
 from irrmirror.filters.expansion import Expander, Visit
 from irrmirror.query.members import Member, Operator
@@ -29,7 +28,7 @@ class _Node:
     listed_in: Visit | None  # any set that lists it, which gives the reference its meaning
     parent: "_Node | None"  # its link in the tree
     visit: Visit | None = None
-    leaves: list[Reached] = field(default_factory=list)
+    other_leaves: Sequence[Reached] = ()  # apart from the visit's `as_numbers`
     members: set["_Node"] = field(default_factory=set)
     listed_by: set["_Node"] = field(default_factory=set)
 
@@ -38,8 +37,8 @@ class Reach:
     """Follows what a set reaches. After the expander's indexes have been edited, call `update`."""
 
     def __init__(self, expander: Expander, name: str) -> None:
-        self.leaves: Counter[Reached] = Counter()  # in how many ways each is listed
-        self.operators: set[Operator | None] = {None}  # all that have applied to a leaf
+        # For each operator, the AS numbers and prefixes under it, and how often each is listed.
+        self.leaves: defaultdict[Operator | None, Counter[int | str]] = defaultdict(Counter)
         self.sets_taking_claims = 0
         self._expander = expander
         self._name = name
@@ -47,10 +46,8 @@ class Reach:
         self._by_key: defaultdict[str, set[_Node]] = defaultdict(set)
         self._root = _Node(None, upper(name.strip()).rpartition("::")[2], None, None)
         self._by_key[self._root.key].add(self._root)
-        self._gained: list[Reached] = []
-        self._lost: list[Reached] = []
+        self._was_reached: dict[Reached, bool] | None = None  # for those that an update touches
         self._read([self._root])
-        self.leaves.update(self._gained)
 
     @property
     def exists(self) -> bool:
@@ -61,27 +58,22 @@ class Reach:
         """Whether a set of this name is reached, or would be if it were there."""
         return key in self._by_key
 
-    def has_origin(self, origin: int) -> bool:
-        """Whether an AS number is reached, under any operator."""
-        return any((origin, operator) in self.leaves for operator in self.operators)
+    def operators_over(self, origin: int) -> list[Operator | None]:
+        """Return the operators under which an AS number is reached. None stands for no operator."""
+        return [operator for operator, counts in self.leaves.items() if origin in counts]
 
     def update(self, keys: Iterable[str]) -> tuple[list[Reached], list[Reached]]:
         """Read the sets of these names again. Return what is newly reached, and what no longer."""
         self._expander.restart_counting()
-        self._gained, self._lost = [], []
+        self._was_reached = {}
         cut_off = self._read([node for key in keys for node in self._by_key.get(key, ())])
         self._drop(self._left_without_a_way_in(cut_off))
-        balance = Counter(self._gained)
-        balance.subtract(self._lost)
         entered, left = [], []
-        for leaf, change in balance.items():
-            if change and leaf not in self.leaves:
-                entered.append(leaf)
-            self.leaves[leaf] += change
-            if not self.leaves[leaf]:
-                del self.leaves[leaf]
-                if change:
-                    left.append(leaf)
+        for (name, operator), was_reached in self._was_reached.items():
+            if was_reached and name not in self.leaves[operator]:
+                left.append((name, operator))
+            elif not was_reached and name in self.leaves[operator]:
+                entered.append((name, operator))
         return entered, left
 
     def _read(self, nodes: list[_Node]) -> list[_Node]:
@@ -114,24 +106,38 @@ class Reach:
 
     def _set_visit(self, node: _Node, visit: Visit | None) -> None:
         """Put the leaves of `visit` in place of those that the node had."""
-        if node.visit and node.visit.entry.by_reference:
-            self.sets_taking_claims -= 1
-        self._lost += node.leaves
-        node.visit, node.leaves = visit, []
+        old, node.visit = node.visit, visit
+        lost = set(old.entry.as_numbers if old else ())
+        gained = set(visit.entry.as_numbers if visit else ())
+        if old:  # a node's operator never changes
+            self._count(lost - gained, old.operator, -1)
+            self.sets_taking_claims -= bool(old.entry.by_reference)
+        for name, operator in node.other_leaves:
+            self._count([name], operator, -1)
+        node.other_leaves = ()
         if visit is None:
             return
-        entry = visit.entry
-        self.operators.add(visit.operator)
-        node.leaves += zip(entry.as_numbers, repeat(visit.operator))
-        if entry.others or entry.by_reference:
-            for member, operator, _ in self._expander.other_leaves(visit):
-                self.operators.add(operator)
-                name = int(member.name[2:]) if member.kind == "as" else member.name
-                node.leaves.append((name, operator))
-        if entry.by_reference:
-            self.sets_taking_claims += 1
-        self._expander.count_steps(visit.operator, len(node.leaves))
-        self._gained += node.leaves
+        self._count(gained - lost, visit.operator, 1)
+        if visit.entry.others or visit.entry.by_reference:
+            node.other_leaves = [
+                (int(member.name[2:]) if member.kind == "as" else member.name, operator)
+                for member, operator, _ in self._expander.other_leaves(visit)
+            ]
+        for name, operator in node.other_leaves:
+            self._count([name], operator, 1)
+        self.sets_taking_claims += bool(visit.entry.by_reference)
+        self._expander.count_steps(visit.operator, len(gained) + len(visit.entry.others))
+
+    def _count(self, names: Iterable[int | str], operator: Operator | None, change: int) -> None:
+        counts = self.leaves[operator]
+        if self._was_reached is None:  # the first reading, which only adds
+            counts.update(names)
+            return
+        for name in names:
+            self._was_reached.setdefault((name, operator), name in counts)
+            counts[name] += change
+            if not counts[name]:
+                del counts[name]
 
     def _left_without_a_way_in(self, cut_off: list[_Node]) -> set[_Node]:
         """Link the nodes below the cuts to the tree again, and return those that cannot be."""

@@ -39,9 +39,10 @@ class Replay:
             for route in index.routes.with_prefixes(bits, blocks, expander.selection):
                 self._routes[route.origin].setdefault(route.prefix, set()).add(route.source)
         self._ways_in: Counter[str] = Counter()
-        for leaf in self._reach.leaves:
-            if leaf[0] in self._routes or isinstance(leaf[0], str):
-                self._ways_in.update(self._let_in_by(leaf))
+        for operator, leaves in self._reach.leaves.items():
+            for leaf in leaves:
+                if leaf in self._routes or isinstance(leaf, str):
+                    self._ways_in.update(self._let_in_by((leaf, operator)))
 
     def inside(self) -> set[str]:
         """Return those of the watched prefixes that are in the filter, and maybe some others."""
@@ -80,7 +81,7 @@ class Replay:
         class_name, key = object_id
         if class_name in SETS:
             return self._reach.seeks(key)
-        if class_name in ROUTES and self._reach.has_origin(int(split_route(key)[1][2:])):
+        if class_name in ROUTES and self._reach.operators_over(int(split_route(key)[1][2:])):
             return True
         return self._reach.sets_taking_claims > 0 and index.affects_claims(object_id, version)
 
@@ -101,8 +102,8 @@ class Replay:
             self._routes[origin][prefix] = sources
         if bool(sources) == was_there:
             return
-        for operator in self._reach.operators:
-            if (origin, operator) in self._reach.leaves and (result := _applied(operator, prefix)):
+        for operator in self._reach.operators_over(origin):
+            if result := _applied(operator, prefix):
                 balance[result] += 1 if sources else -1
 
     def _let_in_by(self, leaf: Reached) -> Iterator[str]:
@@ -118,6 +119,11 @@ class Replay:
 
 def _edit_sets(index: SetIndex, objects: Mapping[ObjectId, Version | None]) -> set[str]:
     """Apply changes to a source's sets and claims. Return the names of the sets affected."""
+    if all(
+        object_id.class_name not in SETS and not index.affects_claims(object_id, version)
+        for object_id, version in objects.items()
+    ):
+        return set()
 
     def claimed() -> set[str]:
         claims = filter(None, map(index.claims.get, objects))

@@ -14,6 +14,7 @@ from irrmirror.rpsl.numbers import format_prefix, parse_prefix_range
 from irrmirror.rpsl.objects import RpslObject
 
 _AS_NUMBER = re.compile(r"AS([0-9]{1,10})")
+_USUAL_AS_NUMBER = re.compile(r"AS([0-9]{1,9})").fullmatch
 _BARE_ADDRESS = re.compile(r"[0-9]+(?:\.[0-9]+){3}|[0-9A-F]*(?::[0-9A-F]*){2,7}")
 _LENGTHS = re.compile(r"([0-9]{1,3})(?:-([0-9]{1,3}))?")
 _NAME = re.compile(r"[A-Z0-9_][!-~]{0,300}")
@@ -106,11 +107,12 @@ def read_set(obj: RpslObject, integrity: Integrity) -> SetEntry:
     """Return a set's index entry. A member that cannot be read is left out; the others count."""
     as_numbers, sets, others, unreadable = [], [], [], []
     for item in dict.fromkeys(obj.items("members") + obj.items("mp-members")):
-        text = upper(item)
-        if (number := _AS_NUMBER.fullmatch(text)) and int(number[1]) < 1 << 32:
+        if number := _USUAL_AS_NUMBER(item):  # most members are, so this is worth a short cut
             as_numbers.append(int(number[1]))
-        elif (member := _parse_member(text)) is None:
+        elif (member := _parse_member(upper(item))) is None:
             unreadable.append(item[:100])
+        elif member.kind == "as" and not member.operator:
+            as_numbers.append(int(member.name[2:]))
         elif member.kind == "set" and not member.operator:
             sets.append(member.name)
         else:

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from irrmirror.routes.keys import Array, in_parts, mask_of_ranges
+from irrmirror.routes.keys import Array, in_parts, is_first_of_its_value, mask_of_ranges
 from irrmirror.routes.rendering import render
 
 _FEW = 64  # prefixes, for which it does not pay to look for neighbours
@@ -56,6 +56,14 @@ class Prefixes:
         """Return the prefixes that `other` does not have."""
         _, is_shared = other.find(self.keys)
         return self.at(np.flatnonzero(~is_shared))
+
+    def differences(self, other: "Prefixes") -> tuple["Prefixes", "Prefixes"]:
+        """Return the prefixes that only this list has, and those that only `other` has."""
+        both = np.concatenate((self.keys, other.keys))
+        both.sort(kind="stable")  # which only has to merge two sorted runs
+        is_first = is_first_of_its_value(both)
+        unshared = Prefixes(both[is_first & np.roll(is_first, -1)])
+        return unshared.without(other), unshared.without(self)
 
     def union(self, other: "Prefixes") -> "Prefixes":
         """Return the prefixes of both. It is quick if `other` has few."""

@@ -42,7 +42,7 @@ def test_it_equals_a_fresh_walk_after_every_edit(seed):
                 del sets[name]
         entered, left = reach.update(edited)
         after = reached(sets)
-        assert set(reach.leaves) == after
+        assert {(origin, None) for origin in reach.leaves[None]} == after
         assert (sorted(entered), sorted(left)) == (sorted(after - before), sorted(before - after))
         before, losses = after, losses + (len(left) > 6)
     assert losses > 10  # whole branches have been cut off
