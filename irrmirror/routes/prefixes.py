@@ -7,7 +7,7 @@ import numpy as np
 from irrmirror.routes.keys import Array, in_parts, is_first_of_its_value, mask_of_ranges
 from irrmirror.routes.rendering import render
 
-_FEW = 64  # prefixes, for which it does not pay to look for neighbours
+_FEW = 500  # prefixes, for which it does not pay to look for neighbours
 _BYTES_PER_PIECE = 1000  # numpy masks so many in the time that Python takes to cut out one piece
 
 
