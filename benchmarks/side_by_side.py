@@ -2,9 +2,12 @@
 
 import random
 import statistics
+from collections.abc import Callable
 from contextlib import closing, contextmanager, suppress
 from functools import partial
 from itertools import cycle
+from subprocess import Popen
+from typing import NamedTuple
 
 from benchmarks import flooding, synthetic
 from benchmarks.clients import Whois, bare_round_trips, settle, timed, when
@@ -23,6 +26,12 @@ SECONDS_OF_QUERIES = 1.5
 IRRD_WHOIS_WORKERS = 10  # its default; each serves one client at a time
 BACKLOG = "Apply a backlog of NRTMv3 changes, a second"
 WHOIS = toml("[whois]", {"listen": "127.0.0.1:0"})
+
+
+class Server(NamedTuple):
+    process: Popen
+    whois_port: int
+    after_import: Callable  # its time does not count
 
 
 class Registry(Upstream):
@@ -94,7 +103,7 @@ def _wait_for_vrps(port, work):
 
 @contextmanager
 def irrd(folder, upstream, work, with_rpki):
-    """Yield the process and the whois port of an IRRd that is about to fetch the dump."""
+    """Yield an IRRd that is about to fetch the dump."""
     source = {
         "import_source": upstream.v3["dump"],
         "import_serial_source": upstream.v3["serial"],
@@ -110,12 +119,13 @@ def irrd(folder, upstream, work, with_rpki):
         if with_rpki:
             _wait_for_vrps(peer.port, work)
         upstream.publish_dump(FIRST_SERIAL, *work.objects)
-        yield process, peer.port
+        # Until autovacuum has analyzed its tables, IRRd answers under ten searches a second.
+        yield Server(process, peer.port, after_import=partial(peer.sql, "VACUUM ANALYZE"))
 
 
 @contextmanager
 def irrmirror(folder, upstream, work):
-    """Yield the process and the whois port of a node that is about to fetch the dump."""
+    """Yield a node that is about to fetch the dump."""
     tables = WHOIS + toml("[rpki]", {"vrps": str(work.write_vrps(folder))})
     with closing(Site(folder / "node", None, [], tables=tables + "[sources.TEST]\n")) as node:
         port = node.start().port_of("whois clients")
@@ -124,7 +134,7 @@ def irrmirror(folder, upstream, work):
         node.tables = tables + toml("[sources.TEST]", upstream.v3 | {"poll_interval": 1})
         node.configure()
         node.reload()
-        yield node.process, port
+        yield Server(node.process, port, after_import=lambda: None)
 
 
 class Turn:
@@ -134,7 +144,7 @@ class Turn:
         self.rates, self.load_shares = {}, []
         self._work, self._serial = work, FIRST_SERIAL
         with Registry(folder) as self._upstream, server(folder, self._upstream, work) as running:
-            process, self._port = running
+            process, self._port, self._after_import = running
             with PeakMemory(process.pid) as memory:  # its sampling would disturb the queries
                 self._follow()
             self.megabytes = memory.ours / 1e6
@@ -149,6 +159,7 @@ class Turn:
         self.rates[f"Import {len(work.objects) - 1:,} objects, a second"] = (
             len(work.objects) / seconds
         )
+        self._after_import()
         settle()
         with closing(Whois(self._port)) as client:
             self.rates[BACKLOG] = (len(work.backlog) + 1) / self._change(client, work.backlog, 0)

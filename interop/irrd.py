@@ -66,9 +66,8 @@ class Irrd(ExitStack):
         tuning = ["-crandom_page_cost=1", "-cwork_mem=50MB", "-cshared_buffers=1GB"]
         self._spawn(self._postgres / "postgres", "-Ddatabase", f"-k{here}", "-h", "", *tuning)
         self._spawn("redis-server", "--port", "0", "--unixsocket", "redis", "--save", "")
-        client = [self._postgres / "psql", "-h", here, "-Uirrd", "postgres", "-c"]
-        wait_until(lambda: self._run(*client, "SELECT", check=False), "PostgreSQL is up")
-        self._run(*client, "CREATE EXTENSION pgcrypto")
+        wait_until(lambda: self.sql("SELECT", check=False), "PostgreSQL is up")
+        self.sql("CREATE EXTENSION pgcrypto")
         web = {"interface": "127.0.0.1", "port": free_port(), "workers": 1}
         whois = {"interface": "127.0.0.1", "port": self.port, "max_connections": whois_workers}
         settings = {
@@ -88,6 +87,10 @@ class Irrd(ExitStack):
         }
         self.config.write_text(json.dumps({"irrd": settings}))  # JSON is YAML
         self.command("irrd_database_upgrade")
+
+    def sql(self, statement, check=True):
+        client = [self._postgres / "psql", "-h", self.folder, "-Uirrd", "postgres"]
+        return self._run(*client, "-c", statement, check=check)
 
     def command(self, name, *arguments):
         self._run(VENV / "bin" / name, "--config", self.config, *arguments)
