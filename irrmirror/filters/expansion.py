@@ -4,6 +4,7 @@ from array import array
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import chain
 from typing import NamedTuple
 
@@ -181,8 +182,9 @@ class Expander:
 
     def member_sets(self, visit: Visit) -> list[Member]:
         """Return the members of a set that name other sets."""
-        members = [Member("set", name) for name in visit.entry.sets]
-        members += [member for member in visit.entry.others if member.kind == "set"]
+        members = list(map(_set_member, visit.entry.sets))
+        if visit.entry.others:
+            members += [member for member in visit.entry.others if member.kind == "set"]
         self.count_steps(visit.operator, len(members))
         return members
 
@@ -321,6 +323,11 @@ class Expander:
                 raise QueryError(
                     f"range operators apply to more than {MAX_STEPS_UNDER_OPERATORS:,} members"
                 )
+
+
+@lru_cache(maxsize=1 << 15)
+def _set_member(name: str) -> Member:
+    return Member("set", name)
 
 
 def _unpacked(as_numbers: Iterable["array[int]"]) -> Array:

@@ -47,7 +47,11 @@ class Reach:
         self._root = _Node(None, upper(name.strip()).rpartition("::")[2], None, None)
         self._by_key[self._root.key].add(self._root)
         self._was_reached: dict[Reached, bool] | None = None  # for those that an update touches
+        self._first_leaves: defaultdict[Operator | None, list[int | str]] = defaultdict(list)
         self._read([self._root])
+        while self._first_leaves:  # counting them all at once is quicker
+            operator, leaves = self._first_leaves.popitem()
+            self.leaves[operator].update(leaves)
 
     @property
     def exists(self) -> bool:
@@ -107,17 +111,18 @@ class Reach:
     def _set_visit(self, node: _Node, visit: Visit | None) -> None:
         """Put the leaves of `visit` in place of those that the node had."""
         old, node.visit = node.visit, visit
-        lost = set(old.entry.as_numbers if old else ())
         gained = set(visit.entry.as_numbers if visit else ())
         if old:  # a node's operator never changes
-            self._count(lost - gained, old.operator, -1)
+            had = set(old.entry.as_numbers)
+            self._count(had - gained, old.operator, -1)
+            gained -= had
             self.sets_taking_claims -= bool(old.entry.by_reference)
         for name, operator in node.other_leaves:
             self._count([name], operator, -1)
         node.other_leaves = ()
         if visit is None:
             return
-        self._count(gained - lost, visit.operator, 1)
+        self._count(gained, visit.operator, 1)
         if visit.entry.others or visit.entry.by_reference:
             node.other_leaves = [
                 (int(member.name[2:]) if member.kind == "as" else member.name, operator)
@@ -129,10 +134,10 @@ class Reach:
         self._expander.count_steps(visit.operator, len(gained) + len(visit.entry.others))
 
     def _count(self, names: Iterable[int | str], operator: Operator | None, change: int) -> None:
-        counts = self.leaves[operator]
         if self._was_reached is None:  # the first reading, which only adds
-            counts.update(names)
+            self._first_leaves[operator] += names
             return
+        counts = self.leaves[operator]
         for name in names:
             self._was_reached.setdefault((name, operator), name in counts)
             counts[name] += change

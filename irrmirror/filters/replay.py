@@ -6,6 +6,7 @@ work follows the changes, however large the filter is.
 
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator, Mapping
+from itertools import repeat
 
 from irrmirror.filters.expansion import Expander
 from irrmirror.filters.reach import Reach, Reached
@@ -33,7 +34,7 @@ class Replay:
         self._prefixes = {prefix.partition("^")[0] for prefix in watched}
         # For each origin and each of those prefixes: the sources that have such a route.
         self._routes: defaultdict[int, dict[str, set[str]]] = defaultdict(dict)
-        spans = [parse_prefix(prefix) for prefix in self._prefixes]
+        spans = sorted(map(parse_prefix, self._prefixes))  # in order, they are found more quickly
         for bits in BITS.values():
             blocks = [span.block for span in spans if span.bits == bits]
             for route in index.routes.with_prefixes(bits, blocks, expander.selection):
@@ -51,6 +52,8 @@ class Replay:
     def play(self, event: Event) -> tuple[list[str], list[ObjectId]]:
         """Apply a transaction. Return the prefixes that it moves, and the objects that may have."""
         index, outcome = self._indexes[event.source], event.outcome()
+        if not any(map(self._may_move_watched, repeat(index), outcome, outcome.values())):
+            return [], []
         relevant = [
             object_id
             for object_id in event.versions
@@ -75,6 +78,14 @@ class Replay:
             if bool(before) != bool(before + change):
                 moved.append(prefix)
         return moved, relevant
+
+    def _may_move_watched(
+        self, index: SetIndex, object_id: ObjectId, version: Version | None
+    ) -> bool:
+        """Whether a change is to a set, to a claim, or to a route for a watched prefix."""
+        class_name, key = object_id
+        is_watched = class_name in ROUTES and key.partition("AS")[0] in self._prefixes
+        return is_watched or class_name in SETS or index.affects_claims(object_id, version)
 
     def _matters(self, index: SetIndex, object_id: ObjectId, version: Version | None) -> bool:
         """Whether a change to this object can change the filter."""

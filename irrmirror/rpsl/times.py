@@ -48,7 +48,7 @@ def parse_duration(text: str) -> timedelta:
 
 def format_iso(moment: datetime) -> str:
     """Write a time in ISO 8601 and UTC, for people and for JSON."""
-    return f"{moment.astimezone(UTC):%Y-%m-%dT%H:%M:%SZ}"
+    return moment.astimezone(UTC).isoformat(timespec="seconds").replace("+00:00", "Z")
 
 
 def parse_moment(text: str) -> datetime:

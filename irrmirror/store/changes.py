@@ -110,11 +110,7 @@ class Event(NamedTuple):
 
     def outcome(self) -> dict[ObjectId, Version | None]:
         """Return each object as it is afterwards, with None for a deleted one."""
-        return dict.fromkeys(self.deleted) | {
-            object_id: version
-            for object_id, version in self.versions.items()
-            if object_id not in self.deleted
-        }
+        return {**self.versions, **dict.fromkeys(self.deleted)}
 
 
 _EVENTS = text("""

@@ -221,7 +221,7 @@ def some_routes(
     """Return how these routes stand at `at`, and those of them that then have a `member-of`."""
     if not ids:
         return [], []
-    classes, keys = map(",".join, zip(*ids, strict=True))
+    classes, keys = map(",".join, zip(*sorted(ids), strict=True))  # in the index's order
     where = {"classes": classes, "keys": keys, "at": at}
     rows = fetch(connection, _SOME_ROUTES.format(id=source_id), where)
     claimants = [ObjectId(row[0], key) for row in rows if row[3] for key in row[3].split(",")]
