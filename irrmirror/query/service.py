@@ -1,5 +1,6 @@
 """The reactor's side of queries: keeps the catalog in step, and runs slow work on threads."""
 
+import gc
 import logging
 import threading
 from collections.abc import Callable
@@ -100,7 +101,12 @@ class QueryService:
     def refresh_catalog(self) -> None:
         """Index all that the database has now, whether or not we have heard of it. Blocks."""
         with self._refresh_lock:
+            is_first = self.catalog.present.index is None
             self.catalog.refresh()
+        if is_first:
+            # What exists by now stays: the modules and the sets. Searching it for garbage would
+            # stop all queries for a quarter of a second.
+            gc.freeze()
         self._reactor.callFromThread(self._settle_if_needed)
 
     def current_roas(self, refresher: Refresher) -> Roas | None:
