@@ -20,6 +20,8 @@ from irrmirror.query.index import INDEXED_CLASSES, Index, Position
 from irrmirror.query.scope import Scope
 from irrmirror.query.set_index import lineage_of
 from irrmirror.reports.filters import FilterDiff, PrefixChange
+from irrmirror.routes.keys import BITS
+from irrmirror.routes.prefixes import Prefixes
 from irrmirror.rpsl.keys import ObjectId, upper
 from irrmirror.store import Connection, changes, sources
 from irrmirror.store.changes import Event
@@ -85,7 +87,11 @@ def diff(
 def _filter_in(index: Index, scope: Scope, name: str, classes: Sequence[str]) -> PrefixList:
     expander = Expander(scope, index.routes, index.sources.__getitem__)
     root = expander.find_or_origin(name)
-    return expander.prefixes_of(root, classes) if root else expander.prefixes([], classes)
+    if root is None or root.id.class_name != "as-set":
+        return expander.prefixes(expander.walk(root) if root else [], classes)
+    origins, selection = expander.origins_of(root), expander.selection
+    keys = (index.routes.keys_originated(BITS[route], origins, selection) for route in classes)
+    return PrefixList(list(map(Prefixes, keys)), set())
 
 
 class _Period(NamedTuple):

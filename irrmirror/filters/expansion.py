@@ -233,11 +233,9 @@ class Expander:
                 ranges.update(filter(None, map(operator.apply, prefixes.strings())))
         return PrefixList([self.originated(plain_origins, name) for name in classes], ranges)
 
-    def prefixes_of(self, root: Visit, classes: Sequence[str] = ROUTES) -> PrefixList:
-        """Return the prefixes that a set stands for."""
-        if root.id.class_name != "as-set":
-            return self.prefixes(self.walk(root), classes)
-        origins = self.origins_of(root)
+    def prefixes_of(self, as_set: Visit, classes: Sequence[str] = ROUTES) -> PrefixList:
+        """Return the prefixes that an as-set stands for. See `origins_of`."""
+        origins = self.origins_of(as_set)
         return PrefixList([self.originated(origins, name) for name in classes], set())
 
     def originated(self, origins: Array | int, class_name: str) -> Prefixes:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from irrmirror.routes.keys import Array, keys_from
+from irrmirror.routes.keys import Array, is_first_of_its_value, keys_from
 from irrmirror.routes.prefixes import Prefixes
 from irrmirror.routes.segment import Rows, Segment
 from irrmirror.routes.selection import State
@@ -77,6 +77,13 @@ class RouteFamily(NamedTuple):
         if len(self.recent) and len(recent := _originated(self.recent, origins, admitted)):
             return prefixes.union(recent)
         return prefixes
+
+    def keys_originated(self, origins: Array, admitted: Array) -> Array:
+        """Return only the keys of what `originated` gives, which takes half the time."""
+        parts = [part.prefixes.keys[part.places_of_origins(origins, admitted)] for part in self]
+        keys = np.concatenate(parts)
+        keys.sort(kind="stable")  # which only has to merge two sorted runs
+        return keys.compress(is_first_of_its_value(keys))
 
     def _settled_with(self, added: list[Rows]) -> "RouteFamily":
         rows = Rows.joined([self.settled.remaining(), self.recent.remaining(), *added])

@@ -12,17 +12,20 @@ _BYTES_PER_PIECE = 1000  # numpy masks so many in the time that Python takes to 
 
 
 class Prefixes:
-    """Prefixes of one IP version, sorted by address, each once.
-
-    `text` has them all, with a space after each. Answers are cut from it, and not written anew.
-    """
+    """Prefixes of one IP version, sorted by address, each once."""
 
     def __init__(self, keys: Array, text: bytes | None = None) -> None:
         self.keys = keys
-        self.text = render(keys) if text is None else text
+        if text is not None:
+            self.text = text
 
     def __len__(self) -> int:
         return len(self.keys)
+
+    @cached_property
+    def text(self) -> bytes:
+        """All prefixes, with a space after each. Answers are cut from it, not written anew."""
+        return render(self.keys)
 
     @cached_property
     def offsets(self) -> Array:
@@ -52,22 +55,19 @@ class Prefixes:
             return places, np.zeros(len(keys), bool)
         return places, self.keys.take(places, mode="clip") == keys
 
-    def without(self, other: "Prefixes") -> "Prefixes":
-        """Return the prefixes that `other` does not have."""
-        _, is_shared = other.find(self.keys)
-        return self.at(np.flatnonzero(~is_shared))
-
     def differences(self, other: "Prefixes") -> tuple["Prefixes", "Prefixes"]:
         """Return the prefixes that only this list has, and those that only `other` has."""
         both = np.concatenate((self.keys, other.keys))
         both.sort(kind="stable")  # which only has to merge two sorted runs
         is_first = is_first_of_its_value(both)
-        unshared = Prefixes(both[is_first & np.roll(is_first, -1)])
-        return unshared.without(other), unshared.without(self)
+        unshared = both[is_first & np.roll(is_first, -1)]
+        _, is_ours = self.find(unshared)
+        return Prefixes(unshared[is_ours]), Prefixes(unshared[~is_ours])
 
     def union(self, other: "Prefixes") -> "Prefixes":
         """Return the prefixes of both. It is quick if `other` has few."""
-        added = other.without(self)
+        _, is_shared = self.find(other.keys)
+        added = other.at(np.flatnonzero(~is_shared))
         if not len(added):
             return self
         places = self.keys.searchsorted(added.keys)

@@ -73,6 +73,11 @@ class RouteTable:
         """Return the prefixes of one origin, or of several sorted and distinct ones."""
         return self.families[bits].originated(origins, admitted_states(selection, self.sources))
 
+    def keys_originated(self, bits: int, origins: Array, selection: Selection) -> Array:
+        """Return the keys of those prefixes, for a caller that has no use for their text."""
+        admitted = admitted_states(selection, self.sources)
+        return self.families[bits].keys_originated(origins, admitted)
+
     def with_prefixes(self, bits: int, blocks: Collection[bytes], seen: Selection) -> list[Route]:
         """Return the routes for exactly these prefixes, which are given as `Span.block`."""
         keys = keys_from(blocks, bits)
