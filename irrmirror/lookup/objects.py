@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from irrmirror.errors import quoted
 from irrmirror.query.catalog import Catalog
-from irrmirror.query.errors import QueryError
+from irrmirror.query.errors import NotReadyError, QueryError
 from irrmirror.query.index import ROUTES
 from irrmirror.query.rpki_filter import RpkiFilter, as_objects, selection_for
 from irrmirror.query.scope import Scope
@@ -39,7 +39,7 @@ def _too_many() -> QueryError:
 
 
 class Lookup(NamedTuple):
-    """A search that needs nothing more than the newest versions of some known objects."""
+    """A search that needs nothing more than the texts of some known objects."""
 
     wanted: list[search.Wanted]
     finish: Callable[[list[search.Found]], list[Version]]  # it does not block
@@ -106,7 +106,8 @@ class Finder:
                 same = (route for route in routes if route.key == canonical)
                 wanted += self._wanted(class_name, same)
             else:
-                wanted += [search.Wanted(state.id, class_name, canonical) for state in self._states]
+                newest = class_name, canonical, MAX_SEQUENCE
+                wanted += [search.Wanted(state.id, *newest) for state in self._states]
         return Lookup(wanted, lambda rows: self._versions(rows) or self._roas_for(ids))
 
     def routes(self, span: Span, how: str) -> list[Version]:
@@ -145,7 +146,13 @@ class Finder:
         if routes is None:
             raise _too_many()
         wanted = self._wanted(class_name, routes)
-        return Lookup(wanted, lambda rows: self._with_roas(self._versions(rows), span, how))
+
+        def finish(rows: list[search.Found]) -> list[Version]:
+            if len(rows) < len(wanted):
+                raise NotReadyError("a source is being replaced")
+            return self._with_roas(self._versions(rows), span, how)
+
+        return Lookup(wanted, finish)
 
     def referring(self, attribute: str, name: str) -> list[Version]:
         """Return the objects whose `attribute` lists `name`: an inverse search."""
@@ -207,7 +214,9 @@ class Finder:
         wanted = []
         for route in routes:
             self._route_states[route.key] = route.state
-            wanted.append(search.Wanted(self._by_name[route.source].id, class_name, route.key))
+            state = self._by_name[route.source]
+            # As the index has it. A later change may have deleted this route and added another.
+            wanted.append(search.Wanted(state.id, class_name, route.key, state.sequence))
         return wanted
 
     def _with_roas(self, routes: list[Version], span: Span, how: str) -> list[Version]:

@@ -29,11 +29,12 @@ class Found(NamedTuple):
 
 
 class Wanted(NamedTuple):
-    """An object whose newest version is to be fetched."""
+    """An object that is to be fetched, in its newest version up to the sequence number `at`."""
 
     source_id: int
     class_name: str
     key: str
+    at: int
 
 
 class TooManyError(Exception):
@@ -87,10 +88,11 @@ NEWEST = f"""
     SELECT id, class_name, key, sequence::text, integrity,
            CASE WHEN sum(octet_length(text)) OVER (ROWS UNBOUNDED PRECEDING) <= {MAX_BYTES}
                 THEN text END
-    FROM unnest($1::integer[], $2::text[], $3::text[]) AS wanted (id, class_name, key),
+    FROM unnest($1::integer[], $2::text[], $3::text[], $4::numeric[])
+         AS wanted (id, class_name, key, at),
     LATERAL (SELECT sequence, integrity, text FROM versions
              WHERE source_id = wanted.id AND class_name = wanted.class_name AND key = wanted.key
-             ORDER BY sequence DESC LIMIT 1) AS newest
+               AND sequence <= wanted.at ORDER BY sequence DESC LIMIT 1) AS newest
     WHERE text IS NOT NULL
 """
 _NEWEST_BY_NAME = re.sub(r"\$(\d)", r"%(\1)s", NEWEST)
@@ -154,7 +156,7 @@ def _array(values: Iterable[object]) -> str:
 
 
 def wanted_arrays(wanted: Sequence[Wanted]) -> list[str]:
-    """Return the sources, classes and keys of one or more objects, each as an array."""
+    """Return the fields of one or more wanted objects, each field as an array."""
     return [_array(column) for column in zip(*wanted, strict=True)]
 
 
@@ -162,7 +164,7 @@ def newest(database: Database, wanted: Sequence[Wanted]) -> list[Found]:
     """Return the newest versions of those wanted objects that exist."""
     if not wanted:
         return []
-    arrays = dict(zip("123", wanted_arrays(wanted), strict=True))
+    arrays = dict(zip("1234", wanted_arrays(wanted), strict=True))
     return _checked(database.ask(_NEWEST_BY_NAME, arrays))
 
 

@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from irrmirror.query.errors import NotReadyError
 from tests.support.peer import eventually
 from tests.support.upstream import record, route
 
@@ -60,6 +61,19 @@ def test_a_connection_that_hangs_is_given_up(node):
         assert node.whois(*QUERIES) == expected(node, *QUERIES)
     finally:
         os.kill(pid, signal.SIGCONT)
+
+
+def test_a_search_never_sees_half_a_change(new_registry):
+    node = new_registry()
+    node.load(route(1), route(2))
+    session = node.session()
+    node.load(route(1, origin="AS64501"), route(2), options=["--force"])
+    assert session.answer("!r10.0.1.0/24,o").body == b"AS64500"
+    session.catalog.refresh()
+    assert session.answer("!r10.0.1.0/24,o").body == b"AS64501"
+    node.sql("DELETE FROM versions")  # as when a source is replaced before the index hears of it
+    with pytest.raises(NotReadyError):
+        session.answer("!r10.0.1.0/24,o")
 
 
 def test_a_source_that_is_loaded_later_is_searched_too(new_registry):
