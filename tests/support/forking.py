@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import signal
 import sys
 
 _context = multiprocessing.get_context("forkserver")
@@ -16,6 +17,7 @@ def _run(arguments, log, environment):
     os.dup2(os.open(log, os.O_WRONLY | os.O_APPEND), sys.stderr.fileno())
     os.environ.clear()
     os.environ.update(environment)
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     sys.argv = arguments
     main()
 
