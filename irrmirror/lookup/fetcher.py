@@ -15,7 +15,7 @@ from irrmirror.store.pipeline import Pipeline
 from irrmirror.store.search import Found, Wanted
 
 MOST_OBJECTS = 100  # in one request
-_MOST_WAITING = 32  # requests; they are small enough then to fit into the socket's buffer
+_MOST_SENT = 32  # unanswered requests; so many fit into the socket's buffer
 _PATIENCE = 1.0  # seconds without any answer
 _RETRY_AFTER = 1.0
 
@@ -34,6 +34,7 @@ class Fetcher:
         self._pipeline: Pipeline | None = None
         self._connects_after = 0.0
         self._waiting: deque[Deferred[list[Found] | None]] = deque()
+        self._unsent: deque[Sequence[Wanted]] = deque()  # of the last ones in `_waiting`
         self._answers = 0  # ever received
         self._is_watched = self._is_stopped = False
 
@@ -42,7 +43,7 @@ class Fetcher:
         if self._pipeline is None and self._reactor.seconds() >= self._connects_after:
             self._connects_after = float("inf")
             Deferred.fromCoroutine(self._connect())
-        return self._pipeline is not None and len(self._waiting) < _MOST_WAITING
+        return self._pipeline is not None
 
     async def fetch(self, wanted: Sequence[Wanted]) -> list[Found] | None:
         """Return the newest versions of those objects that exist, or None to decline."""
@@ -50,16 +51,14 @@ class Fetcher:
             return []
         if self._pipeline is None or len(wanted) > MOST_OBJECTS:
             return None
-        try:
-            self._pipeline.send(wanted)
-        except IrrmirrorError:
-            self._disconnect()
-            return None
-        self._waiting.append(Deferred())
+        answer: Deferred[list[Found] | None] = Deferred()
+        self._waiting.append(answer)
+        self._unsent.append(wanted)
         if not self._is_watched:
             self._is_watched = True
             self._reactor.callLater(_PATIENCE, self._check_progress, self._answers)
-        return await self._waiting[-1]
+        self._send_more()
+        return await answer
 
     def stop(self) -> None:
         self._is_stopped = True
@@ -80,11 +79,22 @@ class Fetcher:
             self._disconnect()
             return
         self._answers += len(answers)
-        for request, rows in [(self._waiting.popleft(), rows) for rows in answers]:
+        answered = [(self._waiting.popleft(), rows) for rows in answers]
+        self._send_more()
+        for request, rows in answered:
             request.callback(rows)
 
     def connectionLost(self, reason: Failure) -> None:
         self._disconnect()
+
+    def _send_more(self) -> None:
+        while self._pipeline and self._unsent:
+            if len(self._waiting) - len(self._unsent) >= _MOST_SENT:
+                return
+            try:
+                self._pipeline.send(self._unsent.popleft())
+            except IrrmirrorError:
+                self._disconnect()
 
     async def _connect(self) -> None:
         try:
@@ -112,6 +122,7 @@ class Fetcher:
         self._pipeline = None
         pause = float("inf") if self._is_stopped else _RETRY_AFTER
         self._connects_after = self._reactor.seconds() + pause
+        self._unsent.clear()
         waiting, self._waiting = self._waiting, deque()
         for request in waiting:
             request.callback(None)
