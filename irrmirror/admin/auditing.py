@@ -16,7 +16,8 @@ from irrmirror.sources.opening import open_database, sources_with_own_public_key
 from irrmirror.sources.source import load_sources
 from irrmirror.store import sources
 from irrmirror.store.inventories import Inventories
-from irrmirror.upkeep.audit import Audit, Report
+from irrmirror.upkeep.audit import Audit
+from irrmirror.upkeep.audit_report import Report
 from irrmirror.upkeep.evidence_check import Evidence, EvidenceCheck
 from irrmirror.upkeep.evidence_export import EvidenceCollector
 from irrmirror.upkeep.pruning import Pruner

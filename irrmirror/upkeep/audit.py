@@ -5,9 +5,9 @@ transaction is then judged against stored versions that have been compared alrea
 would write is compared with what is stored for it.
 """
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -30,48 +30,11 @@ from irrmirror.store.versions import NewVersion, Row
 from irrmirror.trust.anchors import State
 from irrmirror.trust.certificates import Certificate
 from irrmirror.trust.verification import Unverified
+from irrmirror.upkeep.audit_report import MOST_FINDINGS, Report
 from irrmirror.upkeep.audit_rows import differences, row_faults
 from irrmirror.wire.envelope import Envelope, open_envelope
 
-MOST_FINDINGS = 1000  # listed; the rest are counted
 _NO_INVENTORIES: Mapping[int, Path] = {}
-
-
-@dataclass(frozen=True, slots=True)
-class Finding:
-    """One fault: the row that it is in, and what is wrong."""
-
-    table: str
-    sequence: int
-    object_id: ObjectId | None
-    problem: str
-
-
-@dataclass
-class Report:
-    """What the audit of one source has found, and what it had to take on trust."""
-
-    source: str
-    sequence: int
-    transactions: int = 0
-    faults: int = 0
-    findings: dict[object, Finding] = field(default_factory=dict)  # one for each row
-    caveats: Counter[str] = field(default_factory=Counter)  # what was taken on trust, how often
-
-    def add(self, table: str, sequence: int, object_id: ObjectId | None, problem: str) -> None:
-        """Count a fault and list it, unless that row is listed already or the list is full."""
-        row = table, sequence, object_id
-        if row not in self.findings:
-            self.faults += 1
-            if len(self.findings) < MOST_FINDINGS:
-                self.findings[row] = Finding(*row, problem)
-
-    def note_earlier_rules(self, sequence: int, difference: str) -> None:
-        """Note a verdict that today's rules would decide otherwise. It stands, and is no fault."""
-        if len(self.caveats) < MOST_FINDINGS:
-            self.caveats[f"transaction {sequence} was judged by earlier rules: {difference}"] = 0
-        else:
-            self.caveats["more verdicts of earlier rules differ from today's"] += 1
 
 
 class Audit:
