@@ -1,4 +1,4 @@
-"""Builds prefix filters from sets (RFC 2622 §5), on the indexes of `irrmirror.query`.
+"""Builds prefix filters from sets (RFC 2622 §5), on the index of `irrmirror.query`.
 
 `expansion` is the engine, which walks a set down to its prefixes. On it stand three reports:
 `expand` lists them, `why` gives the chains of sets that let one in, and `diff` names the
